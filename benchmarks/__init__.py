@@ -1,0 +1,1 @@
+"""Benchmarks of qnopt beside its peers. Run each as ``python -m benchmarks.<name>``."""

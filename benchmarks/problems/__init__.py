@@ -1,0 +1,1 @@
+"""Public test problems, as plain records of JAX functions."""
