@@ -1,0 +1,92 @@
+"""`minimize`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from qnopt.api.limits import as_budget, as_tolerances, history_rows
+from qnopt.api.methods import as_solver, default_method
+from qnopt.core import driver, vectors
+from qnopt.core.parts import Tree
+from qnopt.core.posing import pose
+from qnopt.core.result import Result
+from qnopt.core.solver import Solver
+from qnopt.core.state import State
+from qnopt.core.variables import as_variables
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: Any = (),
+    method: str | Solver | None = None,
+    *,
+    jac: Callable[..., Tree] | bool | str | None = None,
+    hess: Callable[..., Any] | None = None,
+    hessp: Callable[..., Tree] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    gtol: float | None = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+    resume: State | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimize ``fun(x, *args)``, starting from ``x0``.
+
+    The call works under ``jit`` and ``vmap``. ``x``, ``fun``, ``aux`` and ``multipliers`` of the
+    result are differentiable in ``args`` and in whatever ``fun`` closes over.
+
+    Args:
+        fun: a JAX function that returns a real scalar.
+        x0: a pytree of arrays, a number or a list of numbers. Integers become floats.
+        args: further arguments of ``fun``, ``jac``, ``hess`` and ``hessp``.
+        method: a method's name in any letter case, or a solver. ``None`` picks by size, bounds
+            and constraints.
+        jac: a function for the gradient; ``True`` if ``fun`` returns ``(value, gradient)``;
+            ``"forward"`` or ``"reverse"`` to choose the mode of automatic differentiation. By
+            default it is reverse, or forward if ``fun`` holds a ``while_loop``.
+        hess: a function for the Hessian, in place of automatic differentiation.
+        hessp: a function ``hessp(x, v, *args)`` for Hessian-vector products.
+        bounds: a `Bounds`, SciPy's, or a sequence of ``(lower, upper)`` pairs.
+        constraints: SciPy's dicts, ``LinearConstraint`` or ``NonlinearConstraint``, or a list.
+        tol: stands for ``gtol``; for ``xtol`` in methods that use values only.
+        gtol: stop when no entry of the gradient is larger.
+        xtol: stop when no variable moves by more than ``xtol·max(1, |x|)`` in a step.
+        ftol: stop when a step gains no more than ``ftol·max(1, |f|)``. With no tolerance set,
+            a tight rule applies that does not depend on the scale of ``fun``.
+        maxiter: the most iterations in this call.
+        maxfev: the most evaluations of ``fun`` in this call.
+        has_aux: whether ``fun`` returns ``(value, aux)``.
+        history: whether to keep every iterate in ``result.history``.
+        callback: called after each iteration, as ``callback(x)`` or
+            ``callback(intermediate_result)``. It can raise ``StopIteration``.
+        progress: whether to show a progress bar.
+        resume: ``result.state`` of an earlier call on the same problem, to carry on from.
+        options: keywords for the factory of the method named.
+
+    Returns:
+        A `Result`. A solve that goes badly does not raise: see ``result.status``.
+
+    Example:
+        >>> import qnopt
+        >>> result = qnopt.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2, [0.0, 0.0])
+        >>> bool(result.success), [round(float(v), 3) for v in result.x]
+        (True, [1.0, 2.0])
+    """
+    x, layout = as_variables(x0)
+    solver = as_solver(default_method(vectors.size(x)) if method is None else method, options)
+    tolerances = as_tolerances(solver, x, tol, gtol, xtol, ftol)
+    budget = as_budget(solver, x, maxiter, maxfev)
+    rows = history_rows(x, budget, maxiter is not None) if history else 0
+    problem = pose(fun, x, layout, args, jac=jac, hess=hess, hessp=hessp, has_aux=has_aux)
+    solver = solver.fitted(problem, x, tolerances)
+    result = driver.solve(solver, problem, x, tolerances, budget, rows=rows, resume=resume)
+    return dataclasses.replace(result, x=layout.restore(result.x))

@@ -1,0 +1,62 @@
+"""``jit`` for functions of solvers and problems, which hold more than arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from qnopt.core.cpu import call_tuned
+from qnopt.core.parts import Skeleton, split
+from qnopt.core.program import Code, trace
+
+_INERT = (bool, int, float, str, Code)
+
+
+def _call(function: Callable[..., Any], tuned: bool, skeleton: Skeleton, *groups: list[Any]) -> Any:
+    def on_arrays(arrays: list[Any]) -> Any:
+        return function(*skeleton.fill(arrays))
+
+    arrays = [array for group in groups for array in group]
+    return call_tuned(on_arrays, arrays) if tuned else on_arrays(arrays)
+
+
+_jitted = {
+    donate: jax.jit(_call, static_argnums=(0, 1, 2), donate_argnums=(4,) if donate else ())
+    for donate in (False, True)
+}
+
+
+def _apply(program: Callable[..., Any], *inputs: Any) -> Any:
+    return program(*inputs)
+
+
+def compiled(
+    function: Callable[..., Any], *, tuned: bool = False, donate: bool = False
+) -> Callable[..., Any]:
+    """Compile ``function`` once for each distinct computation, and never reuse it stale.
+
+    Args:
+        function: takes trees with any leaves, the last of arrays only, and returns arrays.
+        tuned: use one CPU kernel where that is safe. The result has no derivatives then.
+        donate: let the result overwrite the last argument.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: Any) -> Any:
+        last = jax.tree.leaves(args[-1])
+        arrays, skeleton = split(args)
+        target = function
+        if not all(isinstance(leaf, _INERT) for leaf in skeleton.constants):
+            # A user's step rule or preconditioner may read anything, so it is traced anew.
+            target = _apply
+            arrays, skeleton = split((_lifted(function, args), args[-1]))
+        return _jitted[donate](target, tuned, skeleton, arrays[: len(arrays) - len(last)], last)
+
+    return wrapper
+
+
+def _lifted(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+    """``function`` as a program of its last argument, with the others' arrays as operands."""
+    arrays, skeleton = split(args[:-1])
+    return trace(lambda last, *arrays: function(*skeleton.fill(arrays), last), args[-1:], arrays)

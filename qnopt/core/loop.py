@@ -1,0 +1,102 @@
+"""The one loop, which every method runs: one evaluation of the objective per trip."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnopt.core.parts import Tree
+from qnopt.core.problem import Problem
+from qnopt.core.state import SETTLE, START, State
+from qnopt.core.status import is_running
+from qnopt.core.stopping import Tolerances
+
+
+class Machine(Protocol):
+    """The part of a `Solver` that the loop uses."""
+
+    def probe(self, problem: Problem, state: State) -> State: ...
+    def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State: ...
+    def radius(self, state: State) -> Array | None: ...
+
+
+class History(NamedTuple):
+    """The iterates of a solve, one row each, starting with x₀.
+
+    Under ``jit`` or ``vmap`` there are ``maxiter + 1`` rows, and those past ``nit`` are NaN.
+
+    Attributes:
+        x: the iterates.
+        fun: their values.
+        grad_norm: the largest gradient entry at each.
+        nfev: the evaluations spent up to each (zero in unused rows).
+        radius: the trust radius at each; ``None`` for methods without one.
+    """
+
+    x: Tree
+    fun: Array
+    grad_norm: Array
+    nfev: Array
+    radius: Array | None
+
+
+def _row(solver: Machine, state: State) -> History:
+    return History(state.x, state.value, state.monitor.gradient, state.nfev, solver.radius(state))
+
+
+def blank_history(solver: Machine, state: State, rows: int) -> History:
+    """Room for ``rows`` iterates, the first being the current one."""
+
+    def column(leaf: Array) -> Array:
+        filler = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
+        return jnp.concatenate([leaf[None], jnp.full((rows - 1, *leaf.shape), filler, leaf.dtype)])
+
+    return jax.tree.map(column, _row(solver, state))
+
+
+def settle(solver: Machine, problem: Problem, state: State, tolerances: Tolerances) -> State:
+    """Finish the iteration, if one is ready.
+
+    This is a loop, not a branch, for two reasons: XLA updates a loop's buffers in place but
+    copies a branch's, and a solver that restarts its model asks to be settled again.
+    """
+    return lax.while_loop(
+        lambda state: state.phase == SETTLE,
+        lambda state: solver.settle(problem, state, tolerances),
+        state,
+    )
+
+
+def run(
+    solver: Machine,
+    problem: Problem,
+    tolerances: Tolerances,
+    state: State,
+    last_nit: Any,
+    last_nfev: Any,
+    history: History | None = None,
+    first_nit: Any = 0,
+) -> tuple[State, History | None]:
+    """Go on until the solve ends or a counter reaches its last value."""
+
+    def unfinished(carry: tuple[State, History | None]) -> Array:
+        state = carry[0]
+        in_budget = (state.nit < last_nit) | (state.phase == START)
+        return is_running(state.status) & in_budget & (state.nfev < last_nfev)
+
+    def trip(carry: tuple[State, History | None]) -> tuple[State, History | None]:
+        before, history = carry
+        state = settle(solver, problem, solver.probe(problem, before), tolerances)
+        if history is not None:
+            row, index = _row(solver, state), state.nit - first_nit
+            new = (state.nit > before.nit) | (before.phase == START)
+            spent = lax.dynamic_index_in_dim(history.nfev, index, keepdims=False)
+            history = jax.tree.map(
+                lambda rows, leaf: lax.dynamic_update_index_in_dim(rows, leaf, index, 0),
+                history,
+                row._replace(nfev=jnp.where(new, row.nfev, spent)),
+            )
+        return state, history
+
+    return lax.while_loop(unfinished, trip, (state, history))

@@ -1,0 +1,174 @@
+"""Tracing and checking the user's functions, to make a `Problem` of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnopt.core import vectors
+from qnopt.core.checks import check_choice
+from qnopt.core.parts import Tree, is_array
+from qnopt.core.problem import Problem
+from qnopt.core.program import NEEDS_VALUE, Program, trace
+from qnopt.core.variables import Layout
+
+# SciPy's finite-difference schemes are accepted, and answered with exact derivatives.
+_DIFFERENCES = ("2-point", "3-point", "cs")
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a tuple is a single argument."""
+    return args if type(args) is tuple else (args,)
+
+
+def trace_user(
+    name: str,
+    function: Any,
+    tidy: Callable[[Any], Tree],
+    inputs: Sequence[Tree],
+    args: Sequence[Any],
+    layout: Layout,
+) -> Program:
+    """Trace ``tidy(function(x, ...))``, explaining the failure if JAX cannot."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, but is {function!r}.")
+    try:
+        return trace(lambda x, *rest: tidy(function(layout.restore(x), *rest)), inputs, args)
+    except NEEDS_VALUE as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX: it needs the concrete value of an array "
+            f"({type(error).__name__}). Use jax.numpy in place of numpy, math and float(), and "
+            "jnp.where or lax.cond in place of a Python `if`. To keep a NumPy or black-box "
+            "function as it is, wrap it: qnopt.from_numpy(fun)."
+        ) from error
+
+
+def _describe(output: Any) -> str:
+    return f"an array of shape {output.shape}" if is_array(output) else f"a {type(output).__name__}"
+
+
+def _pair(output: Any, reason: str, wanted: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With {reason} the objective must return a pair {wanted}, but it returned "
+            f"{_describe(output)}."
+        )
+    return output[0], output[1]
+
+
+def _scalar(value: Any) -> Array:
+    if not (is_array(value) or isinstance(value, float | int | complex)):
+        cure = "Return the value."
+        if isinstance(value, tuple | list):
+            cure = (
+                "Pass has_aux=True if it returns (value, aux), or jac=True for (value, gradient)."
+            )
+        raise TypeError(
+            f"The objective must return a scalar, but returned {_describe(value)}. {cure}"
+        )
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(
+            f"The objective must return a scalar, but returned {_describe(value)}. Sum or "
+            "average it, or pass residuals to qnopt.least_squares."
+        )
+    if vectors.is_complex(value):
+        raise TypeError(
+            "The objective must return a real scalar, but returned a complex one. Take its real "
+            "part or its absolute value."
+        )
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    return vectors.cast(value.reshape(()), value.dtype if floating else jnp.result_type(float))
+
+
+def shaped_like(name: str, x: Tree) -> Callable[[Any], Tree]:
+    """A function that checks and converts a user's output that must be shaped like ``x``."""
+    leaves, structure = jax.tree.flatten(x)
+
+    def tidy(output: Any) -> Tree:
+        found = [jnp.asarray(output)] if is_array(x) else jax.tree.leaves(output)
+        same_tree = is_array(x) or jax.tree.structure(output) == structure
+        if not same_tree or any(
+            jnp.squeeze(a).shape != jnp.squeeze(b).shape for a, b in zip(found, leaves, strict=True)
+        ):
+            raise ValueError(
+                f"{name} must have the structure and shape of x0, {jax.tree.map(jnp.shape, x)}, "
+                f"but has {jax.tree.map(jnp.shape, found[0] if is_array(x) else output)}."
+            )
+        return structure.unflatten(
+            vectors.cast(a, b.dtype).reshape(b.shape) for a, b in zip(found, leaves, strict=True)
+        )
+
+    return tidy
+
+
+def _square(x: Tree) -> Callable[[Any], Array]:
+    """A function that turns a matrix, or the blocks of ``jax.hessian``, into one matrix."""
+    n, sizes = vectors.size(x), [leaf.size for leaf in jax.tree.leaves(x)]
+
+    def tidy(output: Any) -> Array:
+        blocks = [jnp.asarray(output)] if is_array(x) else jax.tree.leaves(output)
+        if len(blocks) == 1 and jnp.size(blocks[0]) == n * n:
+            return jnp.reshape(blocks[0], (n, n))
+        if [jnp.size(block) for block in blocks] != [a * b for a in sizes for b in sizes]:
+            raise ValueError(
+                f"hess must return a matrix of shape ({n}, {n}), but returned shapes "
+                f"{[jnp.shape(block) for block in blocks]}."
+            )
+        supply = iter(blocks)
+        return jnp.block([[jnp.reshape(next(supply), (a, b)) for b in sizes] for a in sizes])
+
+    return tidy
+
+
+def pose(
+    fun: Callable[..., Any],
+    x: Tree,
+    layout: Layout,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    has_aux: bool = False,
+) -> Problem:
+    """Trace the objective and the derivatives that the user supplied."""
+    args = as_args(args)
+    mode = "auto"
+    if isinstance(jac, str):
+        check_choice("jac", jac, ("forward", "reverse", *_DIFFERENCES))
+        mode, jac = ("auto" if jac in _DIFFERENCES else jac), None
+    if isinstance(hess, str):
+        check_choice("hess", hess, _DIFFERENCES)
+        hess = None
+
+    def tidy(output: Any) -> tuple[Tree, ...]:
+        aux, grad = None, []
+        if jac is True:
+            output, gradient = _pair(output, "jac=True", "(value, gradient)")
+            grad = [shaped_like("The gradient", x)(gradient)]
+        if has_aux:
+            output, aux = _pair(output, "has_aux=True", "(value, aux)")
+        return _scalar(output), jax.tree.map(_strongly_typed, aux), *grad
+
+    def optional(name: str, function: Any, tidy: Callable[[Any], Tree], *inputs: Tree) -> Any:
+        if function is None or isinstance(function, bool):
+            return None
+        return trace_user(name, function, tidy, inputs, args, layout)
+
+    return Problem(
+        trace_user("The objective", fun, tidy, (x,), args, layout),
+        optional("jac", jac, shaped_like("The gradient from jac", x), x),
+        optional("hess", hess, _square(x), x),
+        optional("hessp", hessp, shaped_like("The product from hessp", x), x, x),
+        mode,
+    )
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    if not (is_array(leaf) or isinstance(leaf, float | int | complex)):
+        raise TypeError(f"aux must be a pytree of arrays or numbers, but holds {leaf!r}.")
+    leaf = jnp.asarray(leaf)
+    return vectors.cast(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf

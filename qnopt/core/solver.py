@@ -1,0 +1,181 @@
+"""What a method has to provide, and the ``init`` and ``update`` that it gets in return."""
+
+import abc
+import zlib
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnopt.core import loop, vectors
+from qnopt.core.compiled import compiled
+from qnopt.core.parts import Tree, is_traced, part
+from qnopt.core.posing import pose
+from qnopt.core.problem import Evaluation, Problem
+from qnopt.core.state import FORMAT, START, State
+from qnopt.core.status import Status
+from qnopt.core.stopping import Tolerances, blank_monitor
+from qnopt.core.variables import as_variables
+
+UNLIMITED = np.iinfo(np.int32).max
+
+
+class Answer(NamedTuple):
+    """The best point of a solve, and what is known there."""
+
+    x: Tree
+    value: Array
+    grad: Tree
+    aux: Tree
+    multipliers: Tree = None
+    violation: Array | None = None
+    kkt_residual: Array | None = None
+
+
+@part
+class Solver(abc.ABC):
+    """A method as a pure state machine. Make one with a factory, such as `qnopt.bfgs`.
+
+    `init` and `update` are the public interface; the other methods are the engine's.
+    """
+
+    name: str
+
+    handles_bounds: ClassVar[bool] = False
+    handles_constraints: ClassVar[bool] = False
+
+    def init(self, fun: Callable[..., Any], x0: Tree, args: Any = (), **settings: Any) -> State:
+        """Evaluate ``fun(x0, *args)`` and return the first state.
+
+        Args:
+            fun: the objective.
+            x0: the starting point.
+            args: further arguments of ``fun``.
+            **settings: any of ``jac``, ``hess``, ``hessp``, ``has_aux``, ``gtol``, ``xtol`` and
+                ``ftol``, as in `qnopt.minimize`. Pass the same ones to `update`.
+        """
+        x, layout = as_variables(x0)
+        return _init(*self._posed(fun, x, layout, args, **settings), x)
+
+    def update(
+        self, fun: Callable[..., Any], state: State, args: Any = (), **settings: Any
+    ) -> State:
+        """Do one iteration on the problem given to `init`. A finished state stays as it is."""
+        x, layout = as_variables(state.x)
+        return _update(*self._posed(fun, x, layout, args, **settings), state)
+
+    def _posed(
+        self,
+        fun: Callable[..., Any],
+        x: Tree,
+        layout: Any,
+        args: Any,
+        gtol: Any = None,
+        xtol: Any = None,
+        ftol: Any = None,
+        **derivatives: Any,
+    ) -> tuple["Solver", Problem, Tolerances]:
+        problem = pose(fun, x, layout, args, **derivatives)
+        tolerances = Tolerances(gtol, xtol, ftol).checked(vectors.scalar_dtype(x))
+        return self.fitted(problem, x, tolerances), problem, tolerances
+
+    @property
+    def uses_gradient(self) -> bool:
+        """Whether the method evaluates the gradient."""
+        return True
+
+    def fitted(self, problem: Problem, x: Tree, tolerances: Tolerances) -> "Solver":
+        """This solver, ready for ``problem``; raises if it cannot take it. Allocates nothing."""
+        return self
+
+    @abc.abstractmethod
+    def blank_inner(self, problem: Problem, state: State) -> Tree:
+        """``state.inner`` before the first evaluation."""
+
+    @abc.abstractmethod
+    def probe(self, problem: Problem, state: State) -> State:
+        """Evaluate the objective once: at x in phase START, at a trial point in phase PROBE."""
+
+    @abc.abstractmethod
+    def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
+        """Finish an iteration. It runs for as long as the phase is SETTLE."""
+
+    def adopt(self, problem: Problem, state: State, at_x: Evaluation) -> State:
+        """Take ``at_x`` as the evaluation of phase START, keeping the model. Optax needs it."""
+        raise NotImplementedError
+
+    def answer(self, problem: Problem, state: State) -> Answer:
+        """The best point so far."""
+        return Answer(state.x, state.value, state.grad, state.aux)
+
+    def radius(self, state: State) -> Array | None:
+        """The trust radius, if the method has one."""
+        return None
+
+    def default_maxiter(self, n: int) -> int:
+        """The iteration budget when the user sets none."""
+        return min(max(200 * n, 5_000), 20_000)
+
+    def _stamp(self) -> np.ndarray:
+        return np.array([FORMAT, zlib.crc32(self.name.encode()) >> 1], np.int32)
+
+    def blank(self, problem: Problem, x: Tree) -> State:
+        """The state before the first evaluation."""
+        count = jnp.zeros((), jnp.int32)
+        state = State(
+            x,
+            jnp.full((), jnp.inf, vectors.scalar_dtype(x)),
+            jax.tree.map(jnp.zeros_like, x) if self.uses_gradient else None,
+            problem.blank_aux(),
+            jnp.full((), int(Status.RUNNING), jnp.int32),
+            *(count, count, count, count),
+            jnp.full((), START, jnp.int32),
+            blank_monitor(x),
+            None,
+            jnp.asarray(self._stamp()),
+        )
+        return state._replace(inner=self.blank_inner(problem, state))
+
+    def check_state(self, state: Any, blank: State) -> None:
+        """Raise unless ``state`` came from this method, on a problem like that of ``blank``."""
+        if not isinstance(state, State):
+            raise TypeError(
+                f"Expected a solver state, such as result.state, but got a {type(state).__name__}. "
+                "To restore a checkpoint as a state, give it a state of the same solve as target."
+            )
+        cure = "Use the method, options and problem that made it, or start afresh from state.x."
+        if not is_traced(state.stamp):
+            version, method = np.asarray(state.stamp).reshape(-1, 2)[0]
+            if version != FORMAT:
+                raise ValueError(
+                    f"This state has format {version}, but this release reads format {FORMAT}. "
+                    "Upgrade qnopt."
+                )
+            if method != self._stamp()[1]:
+                raise ValueError(f"This state comes from another method than {self.name!r}. {cure}")
+        found, wanted = (
+            {jax.tree_util.keystr(k): f"{a.dtype}{list(a.shape)}" for k, a in leaves}
+            for leaves in map(jax.tree.leaves_with_path, (state, blank))
+        )
+        for key in wanted | found:
+            if found.get(key) != wanted.get(key):
+                raise ValueError(
+                    f"This state does not fit method {self.name!r} on this problem: the dtype and "
+                    f"shape of state{key} are {found.get(key, 'missing')}, where "
+                    f"{wanted.get(key, 'nothing')} is expected. {cure}"
+                )
+
+
+@compiled
+def _init(solver: Solver, problem: Problem, tolerances: Tolerances, x: Tree) -> State:
+    state = solver.probe(problem, solver.blank(problem, x))
+    return loop.settle(solver, problem, state, tolerances)
+
+
+@compiled
+def _update(solver: Solver, problem: Problem, tolerances: Tolerances, state: State) -> State:
+    solver.check_state(state, jax.eval_shape(lambda: solver.blank(problem, state.x)))
+    return loop.run(solver, problem, tolerances, state, state.nit + 1, UNLIMITED)[0]

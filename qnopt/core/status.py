@@ -1,0 +1,89 @@
+"""How a solve can end."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. ``result.status`` is an integer array that compares equal to these.
+
+    The first four are successes. The numbers are part of saved states and never change.
+    """
+
+    CONVERGED_GRADIENT = 0
+    CONVERGED_STEP = 1
+    CONVERGED_VALUE = 2
+    PRECISION_LIMIT = 3
+    MAX_ITERATIONS = 4
+    MAX_EVALUATIONS = 5
+    SEARCH_FAILED = 6
+    NON_FINITE = 7
+    UNBOUNDED = 8
+    INFEASIBLE = 9
+    STOPPED_BY_CALLBACK = 10
+    INTERRUPTED = 11
+    RUNNING = -1
+
+    @property
+    def message(self) -> str:
+        """The status in a sentence, with what to try if it is a failure."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED_GRADIENT: "Converged: the gradient is within tolerance.",
+    Status.CONVERGED_STEP: "Converged: the step is within tolerance.",
+    Status.CONVERGED_VALUE: "Converged: the decrease in value is within tolerance.",
+    Status.PRECISION_LIMIT: (
+        "Converged to the precision limit: any remaining decrease is below the rounding of "
+        "the objective."
+    ),
+    Status.MAX_ITERATIONS: (
+        "Out of iterations. Raise maxiter, or carry on with resume=result.state."
+    ),
+    Status.MAX_EVALUATIONS: (
+        "Out of evaluations. Raise maxfev, or carry on with resume=result.state."
+    ),
+    Status.SEARCH_FAILED: (
+        "The search found no lower point where the gradient promises one. Check that the "
+        "gradient (jac, or a custom derivative rule) matches the objective, and that the "
+        "objective is smooth here."
+    ),
+    Status.NON_FINITE: (
+        "The objective or a derivative is non-finite (NaN or inf) at x. Check x0, the data and "
+        "the objective's domain."
+    ),
+    Status.UNBOUNDED: "The objective appears to be unbounded below: it has no minimum this way.",
+    Status.INFEASIBLE: (
+        "Infeasible: no nearby point satisfies the constraints. Check them, or try another start."
+    ),
+    Status.STOPPED_BY_CALLBACK: "Stopped by the callback.",
+    Status.INTERRUPTED: "Interrupted from the keyboard. Carry on with resume=result.state.",
+    Status.RUNNING: "Still running.",
+}
+
+
+def is_success(status: Array) -> Array:
+    """Whether ``status`` is one of the successes."""
+    return (status >= 0) & (status <= int(Status.PRECISION_LIMIT))
+
+
+def is_running(status: Array) -> Array:
+    """Whether the solve goes on."""
+    return status < 0
+
+
+def first_of(*cases: tuple[ArrayLike, Status | Array], otherwise: Status | Array) -> Array:
+    """The status of the first case whose condition holds."""
+
+    def code(status: Status | Array) -> Array:
+        return jnp.asarray(int(status), jnp.int32) if isinstance(status, Status) else status
+
+    chosen = code(otherwise)
+    for condition, status in reversed(cases):
+        if condition is not False:
+            chosen = jnp.where(condition, code(status), chosen)
+    return chosen

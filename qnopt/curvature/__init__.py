@@ -1,0 +1,1 @@
+"""Curvature models: each turns the steps taken so far into the next direction."""

@@ -1,0 +1,37 @@
+"""What ``line_search=`` accepts."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qnopt.core.checks import check_choice
+from qnopt.linesearch import rules, wolfe
+from qnopt.linesearch.protocol import LineSearch, Ray
+
+LineSearchLike = LineSearch | str | Callable[[Ray], Any] | None
+
+SEARCHES: dict[str, Callable[[], LineSearch]] = {
+    "strong-wolfe": wolfe.strong_wolfe,
+    "weak-wolfe": wolfe.weak_wolfe,
+    "exact": wolfe.exact,
+    "fixed": rules.fixed,
+}
+
+
+def as_line_search(choice: LineSearchLike, default: LineSearch) -> LineSearch:
+    """The search that ``choice`` stands for: itself, the one named, or a step rule."""
+    if choice is None:
+        return default
+    if isinstance(choice, LineSearch):
+        return choice
+    if isinstance(choice, str):
+        name = choice.lower().replace("_", "-")
+        check_choice("line search", name, SEARCHES)
+        return SEARCHES[name]()
+    if choice in SEARCHES.values():
+        raise TypeError(f"Call the line search's factory: line_search={choice.__name__}().")
+    if not callable(choice):
+        raise TypeError(
+            f"line_search must come from qnopt.linesearch, or be the name of one or a function "
+            f"rule(ray) -> step, but is {choice!r}."
+        )
+    return rules.StepRule(choice)

@@ -1,0 +1,84 @@
+"""A line search in progress: the bookkeeping that every search and every method shares."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnopt.core import vectors
+from qnopt.core.parts import Tree
+from qnopt.linesearch.protocol import ACCEPT, CONTINUE, Line, LineSearch, Ray, Trial, origin
+
+
+class Search(NamedTuple):
+    """The state of one search."""
+
+    line: Line
+    step: Array  # the next trial
+    memory: Any  # the line search's own
+    count: Array  # trials so far
+    best: Trial  # the trial to take if the search ended now
+    kept: Tree  # what the method wants to keep of that trial
+    promise: Array  # the decrease that the first finite trial suggests the line holds
+    first_f: Array  # that trial's value
+    noise: Array  # the rounding error of f seen in this search
+
+
+def begin(rule: LineSearch, line: Line, ray: Ray, kept: Tree) -> Search:
+    """Start a search. ``kept`` is what the method holds at α = 0."""
+    step, memory = rule.start(line, ray)
+    step = jnp.minimum(vectors.cast(step, line.f0.dtype), line.longest)
+    zero = jnp.zeros_like(step)
+    count = jnp.zeros((), jnp.int32)
+    return Search(line, step, memory, count, origin(line), kept, zero - 1, zero, zero)
+
+
+def observe(
+    rule: LineSearch, search: Search, f: Array, slope: Array | None, kept: Tree, noise_cap: Array
+) -> tuple[Search, Array]:
+    """Tell the search about the trial at ``search.step``; return it and whether it has ended.
+
+    Args:
+        rule: the line search.
+        search: its state.
+        f: the value at the trial.
+        slope: the slope there, or ``None`` if the method has no gradient.
+        kept: what to keep if this trial is the best.
+        noise_cap: the largest change in f that could be put down to rounding.
+    """
+    line, step, best = search.line, search.step, search.best
+    finite = jnp.isfinite(f if slope is None else f + 0 * slope)
+    trial = Trial(step, jnp.where(finite, f, jnp.inf), line.slope0 if slope is None else slope)
+    noise, promise = search.noise, search.promise
+    first = finite & (promise < 0)
+    if slope is None:
+        better = trial.f < best.f
+    else:
+        # Cancellation inside f can make it far noisier than its size suggests. A change over a
+        # very short step that the slopes cannot explain reveals that noise.
+        change = abs(trial.f - line.f0)
+        explained = 4 * abs(step) * jnp.maximum(abs(slope), abs(line.slope0))
+        short = abs(step) * float(jnp.finfo(f.dtype).eps) ** (2 / 3) <= line.shortest
+        revealed = short & (change > explained) & (change <= noise_cap)
+        noise = jnp.where(revealed, jnp.maximum(noise, 2 * change), noise)
+        line = line._replace(noise=jnp.maximum(line.noise, noise))
+        tied = abs(trial.f - best.f) <= line.noise
+        better = jnp.where(tied, abs(slope) < abs(best.slope), trial.f < best.f)
+        # The depth of the parabola through the two slopes.
+        depth = step * line.slope0 * (line.slope0 / (slope - line.slope0)) / 2
+        promise = jnp.where(first, jnp.where(depth >= 0, depth, jnp.inf), promise)
+
+    verdict, following, memory = rule.tell(line, search.memory, trial)
+    take = finite & (better | (verdict == ACCEPT))
+    count = search.count + 1
+    search = Search(
+        line,
+        jnp.minimum(vectors.cast(following, f.dtype), line.longest),
+        memory,
+        count,
+        *vectors.where(take, (trial, kept), (best, search.kept)),
+        promise,
+        jnp.where(first, f, search.first_f),
+        noise,
+    )
+    return search, (verdict != CONTINUE) | (count >= rule.max_steps)

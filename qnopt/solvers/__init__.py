@@ -1,0 +1,1 @@
+"""The factories: each joins a model and a step control into ``init`` and ``update``."""

@@ -1,0 +1,177 @@
+"""A curvature model joined to a line search."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnopt.core import stopping, vectors
+from qnopt.core.parts import Tree, part
+from qnopt.core.problem import Evaluation, Problem
+from qnopt.core.solver import Answer, Solver
+from qnopt.core.state import PROBE, SETTLE, START, State
+from qnopt.core.status import Status, first_of
+from qnopt.core.stopping import Tolerances
+from qnopt.curvature.protocol import Model, Proposal, Step
+from qnopt.linesearch import progress
+from qnopt.linesearch.protocol import Line, LineSearch, Ray, Trial
+
+# Why the model is about to be reset, or was before the current search.
+_NO_RESTART, _FIRST, _RECOVERY = 0, 1, 2
+
+
+class DescentState(NamedTuple):
+    """``state.inner`` of a line-search method."""
+
+    direction: Tree
+    search: progress.Search  # keeps (gradient, aux) of its best trial
+    model: Tree
+    restart: Array  # a reset that is due
+    restarted: Array  # the reset that came before this search
+
+    def inverse_hessian(self) -> Tree:
+        read = getattr(self.model, "inverse_hessian", None)
+        return None if read is None else read()
+
+
+@part
+class Descent(Solver):
+    """Search along the model's direction, then let the model learn from the step."""
+
+    model: Model
+    line_search: LineSearch
+
+    def fitted(self, problem: Problem, x: Tree, tolerances: Tolerances) -> Solver:
+        self.model.check(x)
+        return self
+
+    def along(self, problem: Problem, x: Tree, step: Array, d: Tree) -> Tree:
+        """The point x + step·d. For step 0 it is x, even if d is not finite."""
+        return vectors.where(step == 0, x, vectors.narrow(vectors.add(x, d, step), x))
+
+    def free_gradient(self, problem: Problem, x: Tree, g: Tree) -> Tree:
+        """The part of the gradient that must vanish at a minimum."""
+        return g
+
+    def _begin(self, problem: Problem, state: State, d: Tree, line: Line) -> progress.Search:
+        def phi(step: Array) -> Array:
+            point = vectors.add(state.x, d, step)
+            return problem.value(jax.tree.map(lambda a, b: a.astype(b.dtype), point, state.x))[0]
+
+        ray = Ray(state.x, d, state.value, state.grad, line.slope0, phi)
+        return progress.begin(self.line_search, line, ray, (state.grad, state.aux))
+
+    def blank_inner(self, problem: Problem, state: State) -> DescentState:
+        d, zero = vectors.zeros(state.x), jnp.zeros_like(state.value)
+        shapes = jax.eval_shape(lambda: self._begin(problem, state, d, Line(*[zero] * 6)))
+        search = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        search = search._replace(kept=(state.grad, state.aux))
+        first = jnp.full((), _FIRST, jnp.int32)
+        return DescentState(d, search, self.model.blank(problem, state.x), first, first)
+
+    def _at_start(self, search: progress.Search, value: Array) -> progress.Search:
+        """A search of no trials that ended at α = 0, which is how a new point enters."""
+        zero = jnp.zeros_like(value)
+        return search._replace(
+            best=Trial(zero, value, zero), count=jnp.zeros_like(search.count), noise=zero
+        )
+
+    def probe(self, problem: Problem, state: State) -> State:
+        inner: DescentState = state.inner
+        starting, d = state.phase == START, inner.direction
+        step = jnp.where(starting, 0, inner.search.step)
+        f, g, aux = problem.evaluate(self.along(problem, state.x, step, d))
+        noise_cap = vectors.epsilon(f) ** 0.5 * state.monitor.height
+        search, ended = progress.observe(
+            self.line_search, inner.search, f, vectors.dot(g, d), (g, aux), noise_cap
+        )
+        search = vectors.where(starting, self._at_start(search, f)._replace(kept=(g, aux)), search)
+        return state._replace(
+            nfev=state.nfev + 1,
+            njev=state.njev + 1,
+            phase=jnp.where(starting | ended, SETTLE, state.phase),
+            inner=inner._replace(search=search),
+        )
+
+    def adopt(self, problem: Problem, state: State, at_x: Evaluation) -> State:
+        search = self._at_start(state.inner.search, at_x.value)._replace(kept=at_x[1:])
+        phase = jnp.full_like(state.phase, SETTLE)
+        return state._replace(phase=phase, inner=state.inner._replace(search=search))
+
+    def answer(self, problem: Problem, state: State) -> Answer:
+        # A budget can end in mid-search, at a trial that is better than the last iterate.
+        best, kept = state.inner.search.best, state.inner.search.kept
+        return Answer(self.along(problem, state.x, best.step, state.inner.direction), best.f, *kept)
+
+    def _guess(self, state: State, proposal: Proposal, slope: Array, length: Array) -> Array:
+        """The first trial along the new direction, whose largest entry is ``length``."""
+        inner: DescentState = state.inner
+        best, line = inner.search.best, inner.search.line
+        # With no curvature to go on, move by one, or by a tenth of x after a failure.
+        cold = jnp.maximum(1, 1e-3 * state.monitor.extent) / length
+        cold = jnp.where(
+            inner.restart == _RECOVERY,
+            0.1 / stopping.relative_size(proposal.d, state.x, state.monitor.extent),
+            cold,
+        )
+        # Where the last search's slopes put its minimum.
+        previous = best.step * jnp.clip(line.slope0 / (line.slope0 - best.slope), 0, 4)
+        previous = jnp.where(best.slope > line.slope0, previous, 4 * best.step)
+        warm = jnp.where(best.step > 0, previous, line.guess)
+        unscaled = jnp.where(inner.restart > _NO_RESTART, cold, warm)
+        return jnp.where(proposal.scaled, 1, unscaled)
+
+    def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
+        inner: DescentState = state.inner
+        search = inner.search
+        x, f, g, aux, *_ = self.answer(problem, state)
+        s, y = vectors.subtract(x, state.x), vectors.subtract(g, state.grad)
+        searched, moved = search.count > 0, search.best.step != 0
+        restart, recovering = inner.restart > _NO_RESTART, inner.restart == _RECOVERY
+        step = Step(x, g, s, y, state.grad, inner.direction, moved, restart, recovering)
+        proposal = self.model.propose(problem, inner.model, step)
+
+        d = proposal.d
+        slope, length = vectors.dot(g, d), vectors.max_norm(d)
+        guess = self._guess(state, proposal, slope, length)
+        nit = state.nit + moved.astype(jnp.int32)
+        after_recovery = searched & (inner.restarted == _RECOVERY)
+        evidence = stopping.Evidence(
+            x=x,
+            f=f,
+            g=self.free_gradient(problem, x, g),
+            s=s,
+            decrease=jnp.where(moved, state.value - f, 0),
+            moved=moved,
+            failed=(searched & ~moved) | ~((slope < 0) & (slope > -jnp.inf)),
+            d=vectors.scale(guess, d),
+            remaining=-guess * slope / 2,
+            informed=~restart,
+            noise=search.noise,
+            promise=jnp.where(after_recovery & (search.promise >= 0), search.promise, jnp.nan),
+            height=jnp.where(after_recovery, abs(search.first_f), 0),
+        )
+        verdict = stopping.judge(state.monitor, evidence, tolerances, nit, problem.value_dtype)
+        monitor = verdict.monitor
+
+        longest = 10 * stopping.RUNAWAY * monitor.reach / length
+        if proposal.longest is not None:
+            longest = jnp.minimum(longest, proposal.longest)
+        shortest = vectors.epsilon(x) / 2 * guess / monitor.next_step
+        line = Line(f, slope, jnp.maximum(guess, 2 * shortest), shortest, longest, verdict.noise)
+        broken = proposal.finite is not True and ~proposal.finite & (verdict.status != 0)
+        state = state._replace(
+            x=x,
+            value=f,
+            grad=g,
+            aux=aux,
+            status=first_of((broken, Status.NON_FINITE), otherwise=verdict.status),
+            nit=nit,
+            nhev=state.nhev + proposal.nhev,
+            phase=jnp.where(verdict.restart, state.phase, PROBE),
+            monitor=monitor,
+        )
+        due = jnp.where(verdict.restart, _RECOVERY, _NO_RESTART).astype(jnp.int32)
+        search = self._begin(problem, state, d, line)
+        return state._replace(inner=DescentState(d, search, proposal.memory, due, inner.restart))
