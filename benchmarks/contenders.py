@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.optimize
+from jax.experimental.buffer_callback import buffer_callback
 
 from benchmarks.solvers import JAX_PEERS, MEMORY, Answer, Settings, solve_qnopt
 from benchmarks.timing import working_memory
@@ -136,9 +137,13 @@ def _compile(
 def _counted(solve: Callable[..., Answer], objective: Objective, settings: Settings) -> Runner:
     values: list[float] = []
 
+    def note(context: Any, outputs: Any, value: Any) -> None:
+        values.append(float(np.asarray(value)))
+
     def reporting(x: jax.Array, *args: jax.Array) -> jax.Array:
         value = objective.fun(x, *args)
-        jax.debug.callback(lambda value: values.append(float(value)), value)
+        # jax.debug.callback costs thirty times as much, enough to run a peer out of time.
+        buffer_callback(note, (), has_side_effect=True)(jax.lax.stop_gradient(value))
         return value
 
     runner = _compile(solve, replace(objective, fun=reporting), settings, None)

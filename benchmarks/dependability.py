@@ -30,6 +30,9 @@ time includes recording its history unless that flag is given.
 
 Results are saved by suite and contender, a new result replacing the old one for that problem.
 The table shows all that are saved, so contenders can be run at different times.
+
+Most of a run is compilation. On JAX 0.10, XLA_FLAGS=--xla_cpu_use_fusion_emitters=false about
+halves it; leave that out where the times matter.
 """
 
 import argparse
@@ -56,6 +59,7 @@ DEFAULT_CONTENDERS = {
 }
 _BASELINE = "scipy:bfgs"
 _COMPILE_SECONDS = 180
+_LIMITS_FILE = "limits.txt"
 
 _Trial = tuple[str, str]  # A contender and a problem.
 
@@ -66,7 +70,7 @@ def run(suite: Suite, options: argparse.Namespace) -> None:
     saved = results.load(folder)
     contenders = options.contenders or DEFAULT_CONTENDERS[suite.name]
     tasks = []
-    for _, group in itertools.groupby(_problems(suite, options), suites.family):
+    for _, group in itertools.groupby(_problems(suite, options, folder), suites.family):
         trials = list(itertools.product(contenders, group))
         tasks.append([(c, p) for c, p in trials if not (options.resume and p in saved.get(c, {}))])
 
@@ -81,7 +85,8 @@ def run(suite: Suite, options: argparse.Namespace) -> None:
             print(f"{suite.name}: {done} of {len(tasks)}", file=sys.stderr)
 
 
-def _problems(suite: Suite, options: argparse.Namespace) -> list[str]:
+def _problems(suite: Suite, options: argparse.Namespace, folder: Path) -> list[str]:
+    """The problems to run. The limits are noted in the folder, for the table to state."""
     # In a worker, because a process can load the problems in only one precision.
     worker = Worker()
     try:
@@ -91,8 +96,10 @@ def _problems(suite: Suite, options: argparse.Namespace) -> list[str]:
     finally:
         worker.stop()
     too_large = [name for name, n in sizes.items() if n > options.max_size]
-    print(f"{suite.name}: at most {options.time_limit:g} s a solve, and n ≤ {options.max_size}.")
-    _print_names("Left out for size", too_large)
+    limits = f"at most {options.time_limit:g} s a solve and n ≤ {options.max_size}"
+    left_out = f", which leaves out {' '.join(too_large)}" if too_large else ""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _LIMITS_FILE).write_text(f"The latest run allowed {limits}{left_out}.")
     return [name for name in sizes if name not in too_large]
 
 
@@ -146,6 +153,7 @@ def report(suite: Suite, options: argparse.Namespace) -> None:
         for name, records in saved.items()
     ]
     tables.print_table(folder.name, rows)
+    print(textwrap.fill((folder / _LIMITS_FILE).read_text(), 100), end="\n\n")
     for name, records in saved.items():
         if library(name) == "qnopt" or options.all_misses:
             _print_names(f"{name} missed", [p for p in records if p not in solved[name]])
@@ -154,7 +162,8 @@ def report(suite: Suite, options: argparse.Namespace) -> None:
 
 
 def _namesake(contender: str) -> str:
-    return f"scipy:{contender.partition(':')[2] or 'bfgs'}"
+    method = contender.partition(":")[2] or "bfgs"
+    return "" if library(contender) == "scipy" else f"scipy:{method}"
 
 
 def _mean_ratio(field: str, above: Records, below: Records) -> str | None:

@@ -49,7 +49,11 @@ def eager() -> None:
         return [np.asarray(solve(x0).x) for x0 in starts]
 
     events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda e, *_, **__: events.append(e))
+
+    def note(event: str, duration_secs: float, **details: Any) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
     times = timing.warm_times({name: partial(sweep, solve) for name, solve in solves.items()})
     row = {
         "qnopt": tables.duration(times["qnopt"] / len(starts)),

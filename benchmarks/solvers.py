@@ -71,7 +71,7 @@ def solve_qnopt(method: str | None, fun: Function, x0: jax.Array, settings: Sett
         maxiter=settings.maxiter,
         history=settings.history,
     )
-    progress = (result.history.nfev, result.history.fun) if settings.history else None
+    progress = None if result.history is None else (result.history.nfev, result.history.fun)
     return Answer(result.x, result.success, result.nit, progress)
 
 
@@ -89,9 +89,11 @@ def _until_small_gradient(
         nit, _, state = carry
         return (nit == 0) | ((nit < settings.maxiter) & (_largest(gradient(state)) > gtol))
 
-    nit, x, state = jax.lax.while_loop(
-        unfinished, lambda carry: (carry[0] + 1, *step(*carry[1:])), (0, x0, state)
-    )
+    def iterate(carry: Any) -> Any:
+        nit, x, state = carry
+        return nit + 1, *step(x, state)
+
+    nit, x, state = jax.lax.while_loop(unfinished, iterate, (0, x0, state))
     return Answer(x, _largest(gradient(state)) <= gtol, nit)
 
 
@@ -133,7 +135,7 @@ def _optimistix(
 
     # With a gradient tolerance its own rule is left only to end a solve that has stalled.
     tolerance = _OPTIMISTIX_TOLERANCE if settings.gtol is None else 1e-15
-    solution = optimistix.minimise(
+    solution: Any = optimistix.minimise(
         lambda x, _: fun(x),
         Solver(rtol=tolerance, atol=tolerance, **options),
         x0,

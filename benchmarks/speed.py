@@ -110,13 +110,13 @@ def _row(workload: Workload, name: str, m: Measurement, ours: Measurement | None
         "contender": name,
         "first call": tables.duration(m.first),
         "warm": f"{tables.duration(m.warm)}{'' if m.first else ' (scaled)'}",
-        "warm ÷ qnopt": tables.ratio(m.warm, ours and ours.warm),
+        "warm ÷ qnopt": tables.ratio(m.warm, ours.warm if ours else None),
         "iterations": f"{m.iterations:.0f}",
         "reached": f"{m.share:.2%}" if workload.batch else "yes" if m.reached else "no",
         "memory": tables.size(m.memory),
     }
     if workload.method == "lbfgs":
-        row["vectors"] = m.memory and f"{m.memory / workload.x0.nbytes:.1f}"
+        row["vectors"] = tables.ratio(m.memory, workload.x0.nbytes)
     return row
 
 
@@ -130,7 +130,9 @@ def _summary(method: str, results: dict[str, Measurement]) -> dict[str, Any]:
         "fastest peer": fastest or None,
         "its time": tables.duration(peers.get(fastest)),
         "peer ÷ qnopt": lead if ours.reached else "not reached",
-        "first call ÷ Optimistix": tables.ratio(ours.first, optimistix and optimistix.first),
+        "first call ÷ Optimistix": tables.ratio(
+            ours.first, optimistix.first if optimistix else None
+        ),
     }
 
 

@@ -19,7 +19,8 @@ def catalogue(kind: str) -> dict[str, str]:
     """
     package = f"sif2jax.cutest._{kind}_minimisation"
     source = Path(_bare_package(package).__path__[0], "__init__.py").read_text()
-    modules, names = {}, []
+    modules: dict[str, str] = {}
+    names = []
     for node in ast.parse(source).body:
         match node:
             case ast.ImportFrom(module, aliases):
