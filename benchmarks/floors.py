@@ -71,21 +71,23 @@ def large() -> None:
     history = np.random.default_rng(0).normal(size=(2 * MEMORY, w.n))
     g, c, on_device = np.ones(w.n), np.ones(2 * MEMORY), jnp.asarray(history)
 
+    # Each step feeds its output to the next, or XLA would hoist the work out of the loop.
     def evaluate(carry: Any, *args: jax.Array) -> Any:
-        # The gradient is the next point, so that no evaluation can be hoisted out of the loop.
         value, grad = jax.value_and_grad(w.fun)(carry[1], *args)
         return carry[0] + value, grad
 
-    def project(c: jax.Array, W: jax.Array, g: jax.Array) -> jax.Array:
-        W, g, _ = jax.lax.optimization_barrier((W, g, c))
-        return W @ g
+    def project(g: jax.Array, W: jax.Array) -> jax.Array:
+        return g.at[: 2 * MEMORY].set(jnp.cos(W @ g))
+
+    def combine(d: jax.Array, W: jax.Array) -> jax.Array:
+        return jnp.cos(d[: 2 * MEMORY]) @ W
 
     repeats = 10
     calls = {
         "solve": solve,
         "evaluate": _loop(evaluate, repeats, (0.0, w.x0), *w.args),
-        "project": _loop(project, repeats, c, on_device, g),
-        "combine": _loop(lambda d, W: jnp.cos(d[: 2 * MEMORY]) @ W, repeats, g, on_device),
+        "project": _loop(project, repeats, g, on_device),
+        "combine": _loop(combine, repeats, g, on_device),
     }
     t = timing.warm_times(calls, seconds=3)
     # Apart from the rest, because BLAS threads go on spinning after a product.
