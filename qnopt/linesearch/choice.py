@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qnopt.core.checks import check_choice
-from qnopt.linesearch import rules, wolfe
+from qnopt.linesearch import armijo, rules, sectioning, wolfe
 from qnopt.linesearch.protocol import LineSearch, Ray
 
 LineSearchLike = LineSearch | str | Callable[[Ray], Any] | None
@@ -12,6 +12,12 @@ LineSearchLike = LineSearch | str | Callable[[Ray], Any] | None
 SEARCHES: dict[str, Callable[[], LineSearch]] = {
     "strong-wolfe": wolfe.strong_wolfe,
     "weak-wolfe": wolfe.weak_wolfe,
+    "backtracking": armijo.backtracking,
+    "goldstein": armijo.goldstein,
+    "soft": armijo.soft,
+    "quadratic-fit": sectioning.quadratic_fit,
+    "golden-section": sectioning.golden_section,
+    "brent": sectioning.brent,
     "exact": wolfe.exact,
     "fixed": rules.fixed,
 }

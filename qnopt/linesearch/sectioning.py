@@ -1,0 +1,143 @@
+"""Searches that compare values: golden section, Brent and quadratic fit.
+
+They need no gradient. Without one the way down is unknown, so they look on both sides of α = 0.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnopt.core import vectors
+from qnopt.core.checks import check_count, check_number
+from qnopt.core.parts import part
+from qnopt.linesearch.armijo import rise
+from qnopt.linesearch.protocol import Line, LineSearch, Ray, Trial, verdict
+from qnopt.scalar import interval
+from qnopt.scalar.interval import Interval, Point
+
+
+def _opened(line: Line, step: Array) -> Interval:
+    """The interval of α = 0. With a slope, its values are measured from φ(0)."""
+    zero, blind = jnp.zeros_like(line.f0), jnp.isnan(line.slope0)
+    start = Point(zero, jnp.where(blind, line.f0, zero))
+    return interval.around(start, jnp.where(blind, -jnp.inf, zero), jnp.inf, step)
+
+
+def _told(line: Line, span: Interval, trial: Trial, tol: Any) -> tuple[Interval, Array, Array]:
+    """The interval after ``trial``, the least useful step in it, and whether to stop."""
+    eps = float(jnp.finfo(line.f0.dtype).eps)
+    blind = jnp.isnan(line.slope0)
+    p = Point(trial.step, jnp.where(blind, trial.f, rise(line, trial)))
+    # Where `rise` comes from slopes, it is good to far below the rounding of f.
+    noise = jnp.where(blind | (span.best.f < -line.noise), line.noise, 0)
+    horizon = jnp.minimum(interval.HORIZON / eps * line.shortest, line.longest)
+    span = interval.include(span, p, noise, horizon)
+    relative = jnp.maximum(vectors.cast(tol, p.t.dtype), 2 * eps) * abs(span.best.t)
+    resolution = jnp.maximum(jnp.maximum(relative, line.shortest), interval.blur(span, noise))
+    done = interval.is_resolved(span, resolution) | interval.is_level(span, noise)
+    return span, resolution, done | (abs(span.best.t) >= line.longest)
+
+
+@part
+class Sectioning(LineSearch):
+    """Step outward until f rises, then shrink the interval."""
+
+    interpolate: bool
+    tol: Any
+    max_steps: int
+
+    needs_slope = False
+
+    def start(self, line: Line, ray: Ray) -> tuple[Array, Interval]:
+        return line.guess, _opened(line, line.guess)
+
+    def tell(self, line: Line, memory: Interval, trial: Trial) -> tuple[Array, Array, Interval]:
+        span, resolution, done = _told(line, memory, trial, self.tol)
+        step = interval.brent(span) if self.interpolate else interval.golden(span)
+        step = jnp.where(span.at_end, interval.retreat(span), step)
+        step = jnp.where(span.closed, step, interval.outward(span))
+        following = jnp.maximum(interval.spaced(span, step, resolution), -line.longest)
+        return verdict(False, done), following, span
+
+
+class Fitting(NamedTuple):
+    """The memory of a quadratic fit."""
+
+    span: Interval
+    fits: Array  # parabolas fitted so far
+
+
+@part
+class QuadraticFit(LineSearch):
+    """Double, halve the last step, and fit."""
+
+    distance: Any
+    refits: Any
+    max_steps: int
+
+    needs_slope = False
+
+    def start(self, line: Line, ray: Ray) -> tuple[Array, Fitting]:
+        step = line.guess
+        if self.distance is not None:
+            largest = vectors.max_norm(ray.direction)
+            length = largest * vectors.norm(vectors.scale(1 / largest, ray.direction))
+            step = vectors.cast(self.distance, step.dtype) / length
+        return step, Fitting(_opened(line, step), jnp.zeros((), jnp.int32))
+
+    def tell(self, line: Line, memory: Fitting, trial: Trial) -> tuple[Array, Array, Fitting]:
+        span, resolution, done = _told(line, memory.span, trial, 0.0)
+        x = span.best.t
+        vertex = interval.parabola(span.best, span.low, span.high)[0]
+        # The trial that closes the interval is followed by the midpoint of that last step.
+        fit = span.closed & (memory.span.closed | (x == 0)) & jnp.isfinite(vertex)
+        step = jnp.where(fit, vertex, span.larger_side / 2)
+        step = jnp.where(span.closed, step, jnp.where(x == trial.step, x, interval.outward(span)))
+        following = jnp.maximum(interval.spaced(span, step, resolution), -line.longest)
+        done |= (memory.fits > self.refits) & (x != 0)
+        return verdict(False, done), following, Fitting(span, memory.fits + fit.astype(jnp.int32))
+
+
+def _sectioning(interpolate: bool, tol: float, max_steps: int) -> LineSearch:
+    check_number("tol", tol, 0, 1)
+    return Sectioning(interpolate, tol, check_count("max_steps", max_steps))
+
+
+def golden_section(tol: float = 1e-5, max_steps: int = 100) -> LineSearch:
+    """Bracket a minimum of φ, then cut the bracket in the golden ratio. Needs no gradient.
+
+    Args:
+        tol: the relative accuracy of α. Values alone cannot give more than about √eps.
+        max_steps: the most trials in one search.
+    """
+    return _sectioning(False, tol, max_steps)
+
+
+def brent(tol: float = 1e-5, max_steps: int = 100) -> LineSearch:
+    """Bracket a minimum of φ, then mix parabolic and golden steps. Needs no gradient.
+
+    Args:
+        tol: the relative accuracy of α. Values alone cannot give more than about √eps.
+        max_steps: the most trials in one search.
+    """
+    return _sectioning(True, tol, max_steps)
+
+
+def quadratic_fit(
+    distance: float | None = None, refits: int = 0, max_steps: int = 100
+) -> LineSearch:
+    """Double α until φ rises, try the midpoint of the last step, and fit a parabola.
+
+    The parabola passes through the best trial and its two neighbours. Needs no gradient.
+
+    Args:
+        distance: the Euclidean length of the first trial step, which is α for a unit direction.
+            By default the method suggests it.
+        refits: how many more parabolas to fit after the first.
+        max_steps: the most trials in one search.
+    """
+    if distance is not None:
+        check_number("distance", distance, strict=True)
+    refits = check_count("refits", refits, 0)
+    return QuadraticFit(distance, refits, check_count("max_steps", max_steps))

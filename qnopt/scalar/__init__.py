@@ -1,0 +1,1 @@
+"""Minimization in one variable, for `qnopt.minimize_scalar` and for the line searches."""
