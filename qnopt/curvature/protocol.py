@@ -38,6 +38,7 @@ class Proposal(NamedTuple):
     nhev: Any = 0  # Hessians or products spent
     longest: Any = None  # the longest step allowed, if there is one
     finite: Any = True  # whether the second derivatives were finite
+    uphill: bool = False  # whether d is to be taken even if it does not descend
 
 
 class Model(abc.ABC):

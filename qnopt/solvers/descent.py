@@ -144,7 +144,7 @@ class Descent(Solver):
             s=s,
             decrease=jnp.where(moved, state.value - f, 0),
             moved=moved,
-            failed=(searched & ~moved) | ~((slope < 0) & (slope > -jnp.inf)),
+            failed=(searched & ~moved) | ~(((slope < 0) | proposal.uphill) & jnp.isfinite(slope)),
             d=vectors.scale(guess, d),
             remaining=-guess * slope / 2,
             informed=~restart,
