@@ -55,6 +55,21 @@ class Box:
         """``g`` without its blocked entries: zero at a minimum."""
         return jax.tree.map(lambda blocked, g: jnp.where(blocked, 0, g), self.blocked(x, g), g)
 
+    def around(self, x: Tree) -> "Box":
+        """The box of the steps that can be taken from ``x``, in its arithmetic dtypes."""
+        return Box(vectors.subtract(self.lower, x), vectors.subtract(self.upper, x))
+
+    def move(self, x: Tree, step: Tree) -> Tree:
+        """``x + step``, kept inside. A step that reaches a bound to rounding lands on it."""
+
+        def leaf(x: Array, s: Array, new: Array, lo: Array, hi: Array) -> Array:
+            reach = s * (1 + 8 * float(jnp.finfo(s.dtype).eps))
+            down, up = (a.astype(s.dtype) - x.astype(s.dtype) for a in (lo, hi))
+            return jnp.where(reach <= down, lo, jnp.where(reach >= up, hi, new))
+
+        new = self.clip(vectors.narrow(vectors.add(x, step), x))
+        return jax.tree.map(leaf, x, step, new, self.lower, self.upper)
+
     def is_empty(self) -> Array:
         """Whether a lower bound exceeds its upper one, which only traced bounds can hide."""
         return vectors.largest(lambda lo, hi: ~(lo <= hi), self.lower, self.upper) > 0

@@ -1,0 +1,95 @@
+"""The generalized Cauchy point: a minimum of the model along the projected gradient path.
+
+The path is p(t) = clip(−tg), and the model gᵀp + ½pᵀBp is a parabola between the breakpoints at
+which variables reach their bounds. Sorting those takes O(n log n) serial work and gathers
+sharded leaves. Newton's method on t, kept in a bracket, needs a few O(mn) passes instead.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnopt.constraints.bounds import Box
+from qnopt.core import vectors
+from qnopt.core.parts import Tree
+
+_MOST_PASSES = 16
+# Among thousands of close breakpoints, finding the very segment gains nothing.
+_RESOLUTION = 0.02
+
+
+class _Bracket(NamedTuple):
+    t: Array  # where to look next
+    low: Array  # the model falls until here
+    high: Array  # and has turned by here
+    best: Array
+    depth: Array  # the model's value at best
+    passes: Array
+
+
+def smallest(times: Tree) -> Array:
+    """The least entry of a tree."""
+    dtype = vectors.scalar_dtype(times)
+    least = [vectors.cast(jnp.min(a, initial=jnp.inf), dtype) for a in jax.tree.leaves(times)]
+    return functools.reduce(lax.min, least)
+
+
+def breakpoints(room: Box, g: Tree) -> Tree:
+    """The t at which each entry of −tg reaches the edge of ``room``, the box of allowed steps."""
+
+    def leaf(g: Array, lo: Array, hi: Array) -> Array:
+        resting = jnp.where((lo == 0) | (hi == 0), 0, jnp.inf)
+        return jnp.where(g == 0, resting, abs(jnp.where(g > 0, lo, hi) / g))
+
+    return jax.tree.map(leaf, g, room.lower, room.upper)
+
+
+def reached(times: Tree, t: Array) -> Tree:
+    """Which variables lie on a bound at ``t``."""
+    return jax.tree.map(lambda a: a <= vectors.cast(t, a.dtype), times)
+
+
+def along_path(room: Box, g: Tree, held: Tree, t: Array) -> Tree:
+    """p(t), in which the ``held`` entries equal their room exactly."""
+
+    def leaf(held: Array, g: Array, p: Array, lo: Array, hi: Array) -> Array:
+        return jnp.where(held & (g != 0), jnp.where(g > 0, lo, hi), p)
+
+    return jax.tree.map(leaf, held, g, vectors.scale(-t, g), room.lower, room.upper)
+
+
+def cauchy_time(
+    room: Box, g: Tree, times: Tree, products: Callable[[Tree, Tree], tuple[Array, Array, Array]]
+) -> Array:
+    """The t of the Cauchy point. ``products(p, e)`` gives pᵀBp, pᵀBe and eᵀBe."""
+
+    def look(at: _Bracket) -> _Bracket:
+        t, held = at.t, reached(times, at.t)
+        p = along_path(room, g, held, t)
+        e = jax.tree.map(lambda held, g: jnp.where(held, 0, -g), held, g)
+        pBp, pBe, eBe = products(p, e)
+        slope, curvature = vectors.dot(g, e) + pBe, jnp.maximum(eBe, 0)
+        # The segment that holds t.
+        left = vectors.largest(lambda a: jnp.where(a <= t.astype(a.dtype), a, 0), times)
+        right = smallest(jax.tree.map(lambda held, a: jnp.where(held, jnp.inf, a), held, times))
+        newton = jnp.where(slope == 0, t, t - slope / curvature)
+        step = jnp.clip(newton, left, right) - t
+        depth = vectors.dot(g, p) + pBp / 2 + step * (slope + step * curvature / 2)
+
+        lower = depth <= at.depth
+        falling = lower & (newton > right)
+        low, high = jnp.where(falling, right, at.low), jnp.where(falling, at.high, left)
+        found = lower & (((newton >= left) & ~falling) | (abs(newton - t) <= _RESOLUTION * t))
+        found |= high <= (1 + _RESOLUTION) * low
+        middle = jnp.where(high < jnp.inf, jnp.sqrt(low) * jnp.sqrt(high), 4 * low)
+        following = jnp.where(newton < high, jnp.maximum(newton, low), middle)
+        best = vectors.where(lower, (t + step, depth), (at.best, at.depth))
+        return _Bracket(following, low, high, *best, jnp.where(found, _MOST_PASSES, at.passes + 1))
+
+    zero = jnp.zeros((), vectors.scalar_dtype(g))
+    start = _Bracket(zero, zero, jnp.full_like(zero, jnp.inf), zero, zero, jnp.zeros((), jnp.int32))
+    return lax.while_loop(lambda at: at.passes < _MOST_PASSES, look, start).best
