@@ -82,10 +82,14 @@ def _one_kernel(function: Flat) -> Flat:
     No lane then waits for a slower one, and batching cannot grow an array past the safe size.
     """
 
+    def reading_all(*arrays: Any) -> tuple[list[Any], list[Any]]:
+        # XLA aborts the process if a tagged call has an operand that it never reads.
+        return function(*arrays), [a.reshape(-1)[:1] if a.ndim else a for a in arrays]
+
     @jax.custom_batching.custom_vmap
     def kernel(*arrays: Any) -> list[Any]:
-        outputs = jax.jit(function)(*arrays)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        outputs = jax.jit(reading_all)(*arrays)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
 
     @kernel.def_vmap
     def lane_by_lane(_: int, batched: list[bool], *arrays: Any) -> tuple[list[Any], list[bool]]:
