@@ -69,6 +69,8 @@ class Stationarity:
 def _conditions(problem: Problem, answer: Answer) -> Stationarity:
     """The conditions on the active set of ``answer``."""
     box, rows, g = problem.bounds, problem.constraints, answer.grad
+    if g is None:  # A method that uses values only.
+        g = vectors.zeros(answer.x)
     if rows is None:
         return Stationarity(problem, None if box is None else box.sides(answer.x, g))
     active = rows.equality | (answer.multipliers != 0)
