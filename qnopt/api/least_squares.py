@@ -1,0 +1,170 @@
+"""`least_squares`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnopt.api.limits import as_budget, as_tolerances, history_rows
+from qnopt.constraints.bounds import Bounds
+from qnopt.constraints.posing import constrain
+from qnopt.core import driver, vectors
+from qnopt.core.checks import check_choice
+from qnopt.core.compiled import compiled
+from qnopt.core.parts import Tree, is_array, is_traced
+from qnopt.core.result import Result
+from qnopt.core.state import State
+from qnopt.core.variables import as_variables
+from qnopt.solvers.levenberg_marquardt import FitOptions, levenberg_marquardt
+from qnopt.trustregion.covariance import uncertainty
+from qnopt.trustregion.residuals import pose_residuals
+
+_uncertainty = compiled(uncertainty)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class LeastSquaresResult(Result):
+    """A `Result` whose ``fun`` is half the sum of squares, and ``jac`` the gradient of that.
+
+    ``njev`` counts the Jacobians that were factorized, and ``hess_inv`` is (JᵀJ)⁻¹. Matrices are
+    over the raveled residuals and variables.
+
+    Attributes:
+        residuals: the residuals at ``x``, in their own structure.
+        jacobian: their Jacobian J, of shape (m, n).
+        covariance: σ²(JᵀJ)⁻¹, where σ² = ‖r‖²/(m − rank) is the residual variance. It is infinite
+            for variables that the data do not determine, and for all if no residual is to spare.
+        stderr: the square roots of its diagonal, in the structure of ``x``.
+    """
+
+    residuals: Tree
+    jacobian: Array
+    covariance: Array
+    stderr: Tree
+
+    @property
+    def cost(self) -> Array:
+        """SciPy's name for ``fun``."""
+        return self.fun
+
+    def keys(self) -> list[str]:
+        """The names that can be read by key."""
+        return [*super().keys(), "cost"]
+
+
+def _either_form(bounds: Any, n: int) -> Any:
+    """Tell ``(lower, upper)``, as SciPy's least_squares takes it, from a pair for each variable."""
+    if isinstance(bounds, Bounds) or not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        return bounds
+    two_by_two = n == 2 and all(
+        (isinstance(item, tuple | list) and len(item) == 2)
+        or (is_array(item) and item.shape == (2,))
+        for item in bounds
+    )
+    if not two_by_two:
+        return Bounds(*bounds)
+    tuples = [isinstance(item, tuple) for item in bounds]
+    as_pairs, as_sides = (
+        isinstance(bounds, list) and all(tuples),
+        isinstance(bounds, tuple) and not any(tuples),
+    )
+    if not (as_pairs or as_sides or is_traced(bounds)):
+        table = np.array(bounds, float)  # None becomes NaN, which is in order with anything.
+        as_pairs, as_sides = (not (T[:, 0] >= T[:, 1]).any() for T in (table, table.T))
+    if as_pairs == as_sides:
+        raise ValueError(
+            f"bounds={bounds!r} could be (lower, upper) or a pair for each of the two variables. "
+            "Write qnopt.Bounds(lower, upper), or a list of tuples [(low, high), (low, high)]."
+        )
+    return bounds if as_pairs else Bounds(*bounds)
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Tree,
+    args: Any = (),
+    method: str | None = None,
+    *,
+    jac: Callable[..., Any] | str | None = None,
+    bounds: Any = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    xtol: float | None = None,
+    ftol: float | None = None,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    resume: State | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> LeastSquaresResult:
+    """Minimize half the sum of squares of ``residuals(x, *args)``, by Levenberg–Marquardt.
+
+    With as many residuals as variables this solves a nonlinear system; check ``result.fun`` then,
+    since a minimum need not be a root. The call works under ``jit`` and ``vmap``, and the solution
+    and its uncertainty are differentiable in ``args``, closed-over values and ``bounds``.
+
+    Args:
+        residuals: a JAX function that returns an array or a pytree of arrays.
+        x0: a pytree of arrays, a number or a list of numbers.
+        args: further arguments of ``residuals`` and ``jac``.
+        method: ``None`` or ``"lm"``; SciPy's ``"trf"`` and ``"dogbox"`` mean the same here.
+        jac: a function for the (m, n) Jacobian, or ``"forward"`` or ``"reverse"`` to choose the
+            mode of automatic differentiation.
+        bounds: as in `minimize`, or ``(lower, upper)`` as in SciPy's ``least_squares``.
+        tol: stands for ``gtol``.
+        gtol: as in `minimize`, for the gradient Jᵀr.
+        xtol: as in `minimize`.
+        ftol: as in `minimize`.
+        maxiter: the most iterations in this call.
+        maxfev: the most trial points in this call.
+        has_aux: whether ``residuals`` returns ``(residuals, aux)``.
+        history: whether to keep every iterate in ``result.history``.
+        resume: ``result.state`` of an earlier call on the same problem, to carry on from.
+        options: ``x_scale``, the typical size of each variable, which by default (``"jac"``)
+            follows the columns of J; and the options of `trust_exact` that steer the radius,
+            which bounds ‖s/x_scale‖.
+
+    Returns:
+        A `Result` that also has ``residuals``, ``jacobian``, ``covariance`` and ``stderr``.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import qnopt
+        >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.2, 0.7, 0.5])
+        >>> fit = qnopt.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [1.0, 1.0])
+        >>> [round(float(v), 2) for v in (*fit.x, *fit.stderr)]
+        [1.99, 0.5, 0.04, 0.02]
+    """
+    if method is not None:
+        name = method.lower() if isinstance(method, str) else method
+        check_choice("least-squares method", name, ("lm", "levenberg-marquardt", "trf", "dogbox"))
+    for key in options or ():
+        check_choice("least-squares option", key, FitOptions.__annotations__)
+    x, layout = as_variables(x0)
+    solver = levenberg_marquardt(x, **(options or {}))
+    tolerances = as_tolerances(solver, x, tol, gtol, xtol, ftol)
+    budget = as_budget(solver, x, maxiter, maxfev)
+    rows = history_rows(x, budget, maxiter is not None) if history else 0
+    problem: Any = pose_residuals(residuals, x, layout, args, jac, has_aux)
+    if bounds is not None:
+        problem, x = constrain(problem, x, layout, _either_form(bounds, vectors.size(x)))
+    solver = solver.fitted(problem, x, tolerances)
+    result = driver.solve(solver, problem, x, tolerances, budget, rows=rows, resume=resume)
+
+    jacobian, covariance, stderr = _uncertainty(problem, result.x)
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields.update(x=layout.restore(result.x), aux=result.aux[1])
+    fields.update(njev=result.nhev, nhev=jnp.zeros_like(result.nhev))
+    return LeastSquaresResult(
+        **fields,
+        residuals=result.aux[0],
+        jacobian=jacobian,
+        covariance=covariance,
+        stderr=layout.restore(stderr),
+    )
