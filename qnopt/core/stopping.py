@@ -93,6 +93,7 @@ class Evidence(NamedTuple):
     noise: Array  # rounding error of f observed in this iteration
     promise: Array  # in the first iteration after a restart, see `Monitor`; otherwise NaN
     height: Array  # a magnitude of f observed near x, or zero
+    exact: Any = False  # whether d is the full Newton or Gauss–Newton step, with no shift
 
 
 class Verdict(NamedTuple):
@@ -145,7 +146,16 @@ def judge(
     # zero it never is, but then the model claims to remove a good part of all that is left.
     tiny = seen.informed & (next_step <= max(DEFAULT_STEP, 4 * eps_x))
     trusted = (pull <= eps**0.5 * abs(f)) | (tiny & (seen.remaining >= abs(f) / 100))
-    trusted &= gradient <= first_gradient / 100
+    trusted &= (gradient <= first_gradient / 100) & (tiny | (seen.remaining <= 100 * noise))
+    # A degenerate minimum of value zero is approached for ever, each step gaining a fixed share.
+    height = jnp.maximum(jnp.maximum(monitor.height, abs(f)), seen.height)
+    vanished = jnp.maximum(abs(f), seen.remaining) < float(info.eps) ** 2 * jnp.minimum(height, 1)
+
+    if seen.exact is not False:
+        # Such a model has explored every direction. Its steps shrink until they are rounding error.
+        settled = seen.exact & seen.informed & (seen.remaining <= noise)
+        trusted |= settled
+        stuck |= settled & seen.moved & (stalls > 0) & (next_step >= monitor.next_step)
 
     promise = jnp.where(jnp.isnan(seen.promise), monitor.promise, seen.promise)
     negligible = eps**0.5 * abs(f) + min(1e3, eps**-0.25) * noise
@@ -181,6 +191,7 @@ def judge(
             tolerances.default and trusted & (next_step <= DEFAULT_STEP) & tiny,
             Status.CONVERGED_STEP,
         ),
+        (tolerances.default and vanished & seen.informed & seen.moved, Status.CONVERGED_VALUE),
         (ending & (trusted | (gradient == 0) | (promise <= negligible)), Status.PRECISION_LIMIT),
         (ending, Status.SEARCH_FAILED),
         otherwise=Status.RUNNING,
@@ -193,7 +204,7 @@ def judge(
         decrease,
         next_step,
         observed,
-        jnp.maximum(jnp.maximum(monitor.height, abs(f)), seen.height),
+        height,
         extent,
         monitor.reach,
         first_gradient,

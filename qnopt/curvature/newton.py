@@ -21,16 +21,15 @@ _FIRST_SHIFT = 1e-3
 
 
 def newton_factor(B: Array, floor: Array, last: Array) -> tuple[factors.Factor, Array]:
-    """Factorize B, shifted if it is not positive definite; return the last shift used too.
+    """Factorize B, shifted if it is not positive definite; return the shift too.
 
     The shift is a multiple of the diagonal, so that the variables' units do not matter.
-    ``floor`` stands in for the diagonal of a zero row.
+    ``floor`` stands in for the diagonal of a zero row, and ``last`` is the previous shift.
     """
     weights = factors.row_sizes(B)
     weights = jnp.where(weights > 0, weights, jnp.where(floor > 0, floor, 1))
     retry = jnp.where(last > 0, jnp.maximum(last / 8, 16 * vectors.epsilon(B)), _FIRST_SHIFT)
-    factor, shift = factors.convexified(B, weights, jnp.zeros_like(last), retry)
-    return factor, jnp.where(shift > 0, shift, last)
+    return factors.convexified(B, weights, jnp.zeros_like(last), retry)
 
 
 def _guarded(step: Step, proposal: Proposal) -> Proposal:
@@ -46,7 +45,8 @@ def _guarded(step: Step, proposal: Proposal) -> Proposal:
     steepest = vectors.max_norm(pull)
     downhill = jax.tree.map(lax.mul, size, vectors.scale(-1 / steepest, pull))
     instead = (step.recovering | ~(length < jnp.inf)) & (steepest > 0)
-    return proposal._replace(d=vectors.where(instead, downhill, d), scaled=~instead)
+    exact = proposal.exact is not False and proposal.exact & ~instead & (length <= limit)
+    return proposal._replace(d=vectors.where(instead, downhill, d), scaled=~instead, exact=exact)
 
 
 class NewtonMemory(NamedTuple):
@@ -54,7 +54,7 @@ class NewtonMemory(NamedTuple):
 
     B: Array
     solver: Array  # the triangle of its shifted factor; for the pure step, its inverse
-    shift: Array  # the last shift that was needed
+    shift: Array  # for the pure step, one if B is not positive definite
     age: Array
 
     def inverse_hessian(self) -> Array:
@@ -84,7 +84,8 @@ class Newton(Model):
             B, age = problem.hessian(step.x), jnp.zeros_like(memory.age)
             if not self.safeguard:
                 usable = jnp.where(jnp.isfinite(B), B, 0)
-                return NewtonMemory(B, factors.inverse(usable), memory.shift, age)
+                shift = (~factors.cholesky(B)[1]).astype(B.dtype)
+                return NewtonMemory(B, factors.inverse(usable), shift, age)
             floor = abs(g) / jnp.maximum(abs(vectors.ravel(step.x)), 1)
             factor, shift = newton_factor(B, floor, memory.shift)
             return NewtonMemory(B, factor.triangle, shift, age)
@@ -104,6 +105,7 @@ class Newton(Model):
             nhev=due.astype(jnp.int32),
             finite=jnp.isfinite(memory.B).all(),
             uphill=self.uphill,
+            exact=(memory.age == 0) & (memory.shift == 0),
         )
         return _guarded(step, proposal) if self.safeguard else proposal
 

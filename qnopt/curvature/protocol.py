@@ -39,10 +39,13 @@ class Proposal(NamedTuple):
     longest: Any = None  # the longest step allowed, if there is one
     finite: Any = True  # whether the second derivatives were finite
     uphill: bool = False  # whether d is to be taken even if it does not descend
+    exact: Any = False  # whether d is the full Newton step at x, with no shift
 
 
 class Model(abc.ABC):
     """The protocol of a curvature model."""
+
+    overshoots = False  # whether the step 1 is often too long, as it is from an unscaled H₀
 
     def check(self, x: Tree) -> None:
         """Raise if the model cannot work on variables like ``x``."""

@@ -104,22 +104,19 @@ class Descent(Solver):
         best, kept = state.inner.search.best, state.inner.search.kept
         return Answer(self.along(problem, state.x, best.step, state.inner.direction), best.f, *kept)
 
-    def _guess(self, state: State, proposal: Proposal, slope: Array, length: Array) -> Array:
-        """The first trial along the new direction, whose largest entry is ``length``."""
+    def _natural_step(self, state: State, proposal: Proposal, length: Array) -> Array:
+        """The model's best idea of the step along its direction, whose norm is ``length``."""
         inner: DescentState = state.inner
-        best, line = inner.search.best, inner.search.line
-        # With no curvature to go on, move by one, or by a tenth of x after a failure.
-        cold = jnp.maximum(1, 1e-3 * state.monitor.extent) / length
-        cold = jnp.where(
-            inner.restart == _RECOVERY,
-            0.1 / stopping.relative_size(proposal.d, state.x, state.monitor.extent),
-            cold,
-        )
-        # Where the last search's slopes put its minimum.
-        previous = best.step * jnp.clip(line.slope0 / (line.slope0 - best.slope), 0, 4)
-        previous = jnp.where(best.slope > line.slope0, previous, 4 * best.step)
+        best, line, extent = inner.search.best, inner.search.line, state.monitor.extent
+        # With no curvature to go on, move by one, or further if x is large or has many entries.
+        # After a failure, when x may be near the minimum, move by a tenth of x.
+        distance = jnp.maximum(max(1, vectors.size(state.x) ** 0.5 / 16), 1e-3 * extent)
+        distance = jnp.where((inner.restart == _RECOVERY) & (extent > 0), extent / 10, distance)
+        # Otherwise go by where the last search's slopes put its minimum.
+        growth = jnp.minimum(line.slope0 / (line.slope0 - best.slope), 4)
+        previous = best.step * jnp.where(growth > 0, growth, 4)
         warm = jnp.where(best.step > 0, previous, line.guess)
-        unscaled = jnp.where(inner.restart > _NO_RESTART, cold, warm)
+        unscaled = jnp.where(inner.restart > _NO_RESTART, distance / length, warm)
         return jnp.where(proposal.scaled, 1, unscaled)
 
     def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
@@ -133,8 +130,8 @@ class Descent(Solver):
         proposal = self.model.propose(problem, inner.model, step)
 
         d = proposal.d
-        slope, length = vectors.dot(g, d), vectors.max_norm(d)
-        guess = self._guess(state, proposal, slope, length)
+        slope, length = vectors.dot(g, d), vectors.norm(d)
+        guess = self._natural_step(state, proposal, length)
         nit = state.nit + moved.astype(jnp.int32)
         after_recovery = searched & (inner.restarted == _RECOVERY)
         evidence = stopping.Evidence(
@@ -151,14 +148,20 @@ class Descent(Solver):
             noise=search.noise,
             promise=jnp.where(after_recovery & (search.promise >= 0), search.promise, jnp.nan),
             height=jnp.where(after_recovery, abs(search.first_f), 0),
+            exact=proposal.exact,
         )
         verdict = stopping.judge(state.monitor, evidence, tolerances, nit, problem.value_dtype)
         monitor = verdict.monitor
 
-        longest = 10 * stopping.RUNAWAY * monitor.reach / length
+        longest = 10 * stopping.RUNAWAY * vectors.size(x) ** 0.5 * monitor.reach / length
         if proposal.longest is not None:
             longest = jnp.minimum(longest, proposal.longest)
         shortest = vectors.epsilon(x) / 2 * guess / monitor.next_step
+        if self.model.overshoots:
+            # Fletcher's estimate: expect to gain what the last step gained.
+            expected = -2.02 * evidence.decrease / slope
+            telling = proposal.scaled & (evidence.decrease > 100 * verdict.noise)
+            guess = jnp.where(telling, jnp.minimum(guess, expected), guess)
         line = Line(f, slope, jnp.maximum(guess, 2 * shortest), shortest, longest, verdict.noise)
         broken = proposal.finite is not True and ~proposal.finite & (verdict.status != 0)
         state = state._replace(

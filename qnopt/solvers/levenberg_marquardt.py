@@ -78,5 +78,5 @@ def levenberg_marquardt(x: Tree, **options: Unpack[FitOptions]) -> Solver:
         _raveled_scale(options.get("x_scale", "jac"), x),
         check_count("max_size", options.get("max_size", DENSE_LIMIT)),
     )
-    control = radius_control(options)
+    control = radius_control({"shrink": 0.5, **options})
     return BoxedTrustRegion("levenberg-marquardt", model, LevenbergMarquardt(), control)

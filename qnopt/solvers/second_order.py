@@ -221,7 +221,7 @@ def _trust_region(name: str, step: str, options: TrustOptions) -> Solver:
     rule = _chosen("step", options.get("step", step), rules)
     max_size = check_count("max_size", options.get("max_size", DENSE_LIMIT))
     models: dict[str, Curvature] = {
-        "exact": Hessian(max_size) if rule.needs_matrix else HessianProducts(),
+        "exact": Hessian(max_size) if rule.factorizes else HessianProducts(),
         "bfgs": Secant(max_size, Broyden(0.0)),  # DFP's formula is BFGS for B.
         "sr1": Secant(max_size, SymmetricRankOne()),
     }

@@ -179,6 +179,7 @@ class TrustRegion(Solver):
             noise=jnp.maximum(outcome.noise, self.model.noise(memory)),
             promise=jnp.where(recovering & self.model.exact, abs(step.gain), outcome.promise),
             height=outcome.height,
+            exact=self.model.exact and self.rule.factorizes and step.shift == 0,
         )
         verdict = stopping.judge(
             state.monitor, evidence, tolerances, state.nit, problem.value_dtype

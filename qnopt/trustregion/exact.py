@@ -117,7 +117,7 @@ class Exact(Rule):
         search = _Search(
             jnp.clip(shift / unit, low, high),
             *(low, high, z / lengths(z)),
-            *(reach * u, reach * (2 * size - reach * curvature), jnp.zeros_like(low), reach >= 1),
+            *(reach * u, reach * (2 * size - reach * curvature), high, reach >= 1),
             jnp.zeros((), jnp.int32),
             ~jnp.isfinite(high),
         )

@@ -46,7 +46,7 @@ class Candidate(NamedTuple):
     gain: Array  # −m(s); NaN if the model is not finite
     length: Array  # the size of s, in the norm of the radius
     limited: Array  # whether the limit, not the model, decided that length
-    shift: Array  # the λ in (B + λI)s = −g, or whatever else helps the rule next time
+    shift: Array  # what was added to B's diagonal, in the rule's own units
     products: Array  # how often the rule called ``times``
 
 
@@ -92,7 +92,7 @@ class Curvature(abc.ABC):
 class Rule(abc.ABC):
     """The protocol of a step rule."""
 
-    needs_matrix: ClassVar[bool] = True
+    factorizes: ClassVar[bool] = True  # if not, it needs only products with B
 
     @abc.abstractmethod
     def __call__(self, model: Any, limit: Array, shift: Array, tolerance: Array) -> Candidate:

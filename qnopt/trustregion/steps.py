@@ -32,7 +32,7 @@ class Steihaug(Rule):
 
     steps: int | None = None
 
-    needs_matrix = False
+    factorizes = False
 
     def __call__(self, model: Quadratic, limit: Array, shift: Array, tolerance: Array) -> Candidate:
         steps = self.steps or krylov.default_steps(vectors.size(model.g))
