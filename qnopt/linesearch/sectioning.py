@@ -54,7 +54,7 @@ class Sectioning(LineSearch):
 
     def tell(self, line: Line, memory: Interval, trial: Trial) -> tuple[Array, Array, Interval]:
         span, resolution, done = _told(line, memory, trial, self.tol)
-        step = interval.brent(span) if self.interpolate else interval.golden(span)
+        step = interval.brent(span, resolution) if self.interpolate else interval.golden(span)
         step = jnp.where(span.at_end, interval.retreat(span), step)
         step = jnp.where(span.closed, step, interval.outward(span))
         following = jnp.maximum(interval.spaced(span, step, resolution), -line.longest)

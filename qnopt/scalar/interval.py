@@ -159,21 +159,22 @@ def retreat(span: Interval) -> Array:
     return span.larger_side / jnp.clip(span.leap, 1 / GOLDEN, FASTEST_RETREAT)
 
 
-def is_promising(span: Interval, step: Array) -> Array:
+def is_promising(span: Interval, step: Array, resolution: Array) -> Array:
     """Brent's test of an interpolated step: inside, and under half the step before last."""
     t = span.best.t + step
-    return (t >= span.low.t) & (t <= span.high.t) & (abs(step) < span.earlier_move / 2)
+    creeping = jnp.maximum(span.move, span.earlier_move) <= 2 * resolution
+    return ~creeping & (t >= span.low.t) & (t <= span.high.t) & (abs(step) < span.earlier_move / 2)
 
 
-def interpolated(span: Interval, q: Point, r: Point) -> Array:
+def interpolated(span: Interval, q: Point, r: Point, resolution: Array) -> Array:
     """The step to the bottom of a parabola, or a golden one where that is not promising."""
     step = parabola(span.best, q, r)[0]
-    return jnp.where(is_promising(span, step), step, golden(span))
+    return jnp.where(is_promising(span, step, resolution), step, golden(span))
 
 
-def brent(span: Interval) -> Array:
+def brent(span: Interval, resolution: Array) -> Array:
     """Brent's step: `interpolated` through the three lowest points."""
-    return interpolated(span, span.second, span.third)
+    return interpolated(span, span.second, span.third, resolution)
 
 
 def spaced(span: Interval, step: Array, resolution: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Methods that search along one direction of a set after another."""

@@ -1,0 +1,301 @@
+"""A one-variable method as a solver: each trial after the first is one iteration."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnopt.core import stopping, vectors
+from qnopt.core.parts import Tree, part
+from qnopt.core.problem import Problem
+from qnopt.core.solver import Solver
+from qnopt.core.state import PROBE, SETTLE, START, State
+from qnopt.core.status import Status, first_of
+from qnopt.core.stopping import Tolerances
+from qnopt.scalar import interval
+from qnopt.scalar.interval import Interval, Point
+from qnopt.scalar.rules import Local, Rule
+
+# Points to try between bounds before concluding that f is nowhere finite.
+_SOUNDINGS = 32
+
+
+class Sample(NamedTuple):
+    """The objective at a trial."""
+
+    x: Array
+    f: Array
+    slope: Array
+    curvature: Array
+    extra: Tree
+
+
+class Sweep(NamedTuple):
+    """Trials that a rule has asked for in advance."""
+
+    t: Array
+    spacing: Array
+    count: Array
+    high: Point  # the upper end when they were planned
+
+
+class ScalarState(NamedTuple):
+    """``state.inner`` of a one-variable method."""
+
+    span: Interval
+    trial: Array  # where to evaluate next
+    sample: Sample  # the evaluation that awaits settling
+    previous: Point  # the trial before it
+    curvature: Array  # f″ at the best point
+    sweep: Sweep
+    start: Point
+    trials: Array  # since the start
+    invalid: Array  # whether three points given as a bracket were none
+
+
+def _point(sample: Sample) -> Point:
+    finite = jnp.isfinite(sample.f) & ~jnp.isnan(sample.slope)
+    return Point(vectors.widen(sample.x), jnp.where(finite, sample.f, jnp.inf))
+
+
+def least_step(x: Array, extent: Array, xtol: Any) -> tuple[Array, Array]:
+    """Half the accuracy asked of ``x``, and the least step that its dtype can take."""
+    info, t = jnp.finfo(x.dtype), abs(vectors.widen(x))
+    size = t + stopping.ZERO * jnp.where(extent > 0, jnp.minimum(extent, 1), 1)
+    wanted = stopping.DEFAULT_STEP * size if xtol is None else xtol * jnp.maximum(t, 1)
+    return wanted / 2, jnp.maximum(float(info.eps) * size, float(info.tiny))
+
+
+@part
+class OneVariable(Solver):
+    """Close an interval around a minimum, then shrink it by ``rule``.
+
+    Attributes:
+        rule: the method; ``None`` stops as soon as the interval is closed.
+        low: the lower end to begin with, which may be infinite.
+        high: the upper one.
+        stride: the first step towards an open end.
+        claimed: whether the ends are said to be higher than the start, and must be checked.
+    """
+
+    rule: Rule | None
+    low: Array
+    high: Array
+    stride: Array
+    claimed: bool
+
+    handles_bounds = True
+
+    @property
+    def derivatives(self) -> int:
+        """How many derivatives the method evaluates."""
+        return 0 if self.rule is None else self.rule.derivatives
+
+    @property
+    def uses_gradient(self) -> bool:
+        return self.derivatives > 0
+
+    def default_maxiter(self, n: int) -> int:
+        return max(2_000, 20 * getattr(self.rule, "points", 0))
+
+    def blank_inner(self, problem: Problem, state: State) -> ScalarState:
+        zero, count = jnp.zeros_like(state.value), jnp.zeros((), jnp.int32)
+        p, sample = Point(zero, zero), Sample(state.x, zero, zero, zero, state.aux)
+        span, sweep = interval.around(p, zero, zero, zero), Sweep(zero, zero, count, p)
+        return ScalarState(span, state.x, sample, p, zero, sweep, p, count, count > 0)
+
+    def probe(self, problem: Problem, state: State) -> State:
+        inner: ScalarState = state.inner
+        starting = state.phase == START
+        x = jnp.where(starting, state.x, inner.trial)
+        slope = curvature = jnp.zeros_like(state.value)
+        if self.uses_gradient:
+            f, g, aux = problem.evaluate(x)
+            slope = vectors.widen(g)
+        else:
+            f, aux = problem.value(x)
+        if self.derivatives == 2:
+            curvature = problem.hessian(x).reshape(())
+        inner = inner._replace(
+            sample=Sample(x, f, slope, curvature, aux),
+            trials=jnp.where(starting, 0, inner.trials + 1),
+        )
+        return state._replace(
+            nfev=state.nfev + 1,
+            njev=state.njev + int(self.uses_gradient),
+            nhev=state.nhev + int(self.derivatives == 2),
+            phase=jnp.full_like(state.phase, SETTLE),
+            inner=inner,
+        )
+
+    def _slope(self, state: State) -> Array:
+        return vectors.widen(state.grad) if self.uses_gradient else jnp.zeros_like(state.value)
+
+    def _noise(self, problem: Problem, f: Array) -> Array:
+        eps = max(float(jnp.finfo(dtype).eps) for dtype in (problem.value_dtype, f.dtype))
+        return jnp.where(jnp.isfinite(f), 2 * eps * abs(f), 0)
+
+    def _is_bound(self, t: Array) -> Array:
+        return (t == self.low) | (t == self.high)
+
+    def _is_lower(self, state: State, p: Point, noise: Array) -> Array:
+        """Whether the trial ``p`` should replace the best point."""
+        best, slope, before = state.inner.span.best, state.inner.sample.slope, self._slope(state)
+        # A bound wins a tie, so that a minimum on it is returned exactly.
+        lower = p.f < best.f - jnp.where(self._is_bound(best.t), noise, 0)
+        lower |= self._is_bound(p.t) & (p.f <= best.f) & (p.f < jnp.inf)
+        if not self.uses_gradient:
+            return lower
+        # Near the minimum values are noise, but slopes are not.
+        onward = jnp.sign(slope) * (p.t - best.t) < 0
+        onward &= p.f <= best.f + vectors.epsilon(p.f) ** 0.5 * state.monitor.height
+        sloped = onward | jnp.where(
+            interval.is_tied(p, best, noise), abs(slope) < abs(before), lower
+        )
+        return jnp.where((before != 0) & (p.f + best.f < jnp.inf), sloped, lower)
+
+    def _absorb(self, problem: Problem, state: State) -> tuple[State, Array]:
+        """Take in the sample. Also say whether it shows f to fall or level off without end."""
+        inner: ScalarState = state.inner
+        before, sample, p = inner.span, inner.sample, _point(inner.sample)
+        starting, checking = inner.trials == 0, self.claimed & (inner.trials <= 2)
+        noise = self._noise(problem, before.best.f)
+        lower = jnp.where(checking, p.f < before.best.f, self._is_lower(state, p, noise))
+        horizon = interval.HORIZON * jnp.maximum(state.monitor.reach, abs(before.best.t))
+        horizon = jnp.minimum(horizon, float(jnp.finfo(state.x.dtype).max) / 4)
+        blind = (sample.slope == 0) & (self._slope(state) == 0)
+        span = interval.include(before, p, noise, jnp.where(blind, horizon, 0), lower)
+
+        # A sweep goes on past the end that it has found, in case a deeper valley lies there.
+        beyond, behind = p.t > before.high.t, p.t < before.low.t
+        lower &= ~behind
+        moved_on = before._replace(low=inner.previous, high=inner.sweep.high, best=p)
+        span = vectors.where(beyond & lower, moved_on, span)
+        # Between two points where f is not finite, there is no telling which side to drop.
+        lost = before.closed & (before.best.f == jnp.inf) & ~lower
+        span = vectors.where((beyond & ~lower) | behind | lost, before, span)
+        span = vectors.where(starting, interval.around(p, self.low, self.high, self.stride), span)
+
+        ran_out = (jnp.isinf(before.low.t) & (span.low.t == p.t)) | (
+            jnp.isinf(before.high.t) & (span.high.t == p.t)
+        )
+        ran_out &= ~starting & (sample.slope == 0) & interval.is_tied(p, before.best, noise)
+        endless = (sample.f == -jnp.inf) | (ran_out & (span.best.f < inner.start.f - noise))
+
+        found = sample.x, sample.f, sample.extra, sample.curvature
+        take = starting | (span.best.t != before.best.t)
+        x, f, aux, curvature = vectors.where(
+            take, found, (state.x, state.value, state.aux, inner.curvature)
+        )
+        state = state._replace(x=x, value=f, aux=aux)
+        if self.uses_gradient:
+            state = state._replace(grad=jnp.where(take, sample.slope.astype(x.dtype), state.grad))
+            known = (span.best.f < jnp.inf) & ~(self.claimed & (inner.trials < 2))
+            span = span._replace(
+                low=vectors.where(known & (state.grad < 0), span.best, span.low),
+                high=vectors.where(known & (state.grad > 0), span.best, span.high),
+            )
+        inner = inner._replace(
+            span=span,
+            previous=p,
+            curvature=curvature,
+            sweep=inner.sweep._replace(count=jnp.where(starting, 0, inner.sweep.count)),
+            start=vectors.where(starting | (inner.start.f == jnp.inf), span.best, inner.start),
+            invalid=checking & ~starting & (p.f <= before.best.f),
+        )
+        return state._replace(nit=state.nit + (~starting).astype(jnp.int32), inner=inner), endless
+
+    def _unseen_end(self, inner: ScalarState, settled: Array) -> tuple[Array, Array]:
+        """Whether an end that was given should be evaluated now, and which."""
+        span = inner.span
+
+        def is_due(end: Point) -> Array:
+            # Only a minimum that keeps drawing near is worth an evaluation on the bound.
+            near = abs(span.best.t - end.t) <= abs(inner.start.t - end.t) / 100
+            return jnp.isnan(end.f) & jnp.isfinite(end.t) & (self.claimed | near | settled)
+
+        low, high = is_due(span.low), is_due(span.high)
+        return (low | high) & (span.best.f < jnp.inf), jnp.where(low, span.low.t, span.high.t)
+
+    def _plan(self, inner: ScalarState, local: Local) -> tuple[Array, Sweep]:
+        """The rule's next trial, and those that remain planned after it."""
+        span, sweep, resolution = inner.span, inner.sweep, local.resolution
+        if self.rule is None:
+            return interval.spaced(span, interval.outward(span), resolution), sweep
+        first, spacing, count = self.rule.inside(span, local)
+        fresh = Sweep(
+            first, jnp.full_like(first, spacing), jnp.full_like(sweep.count, count), span.high
+        )
+        pending = (sweep.count > 0) & (sweep.t < sweep.high.t)
+        sweep = vectors.where(pending, sweep, fresh)
+        t = sweep.t
+        if count > 1:
+            t = jnp.where(abs(t - span.best.t) < resolution, span.best.t + resolution, t)
+            t = jnp.minimum(t, sweep.high.t)
+
+        step = jnp.where(span.closed, interval.retreat(span), self.rule.outside(span, local))
+        aside = ~span.closed | (~pending & span.at_end & (local.slope == 0))
+        t = jnp.where(aside, interval.spaced(span, step, resolution), t)
+        share = (inner.trials + 2).astype(t.dtype) * interval.GOLDEN % 1
+        lost = span.closed & (span.best.f == jnp.inf)
+        t = jnp.where(lost, span.low.t + share * (span.high.t - span.low.t), t)
+        count = jnp.where(aside | lost, 0, sweep.count - 1)
+        return t, sweep._replace(t=sweep.t + sweep.spacing, count=count)
+
+    def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
+        state, endless = self._absorb(problem, state)
+        inner: ScalarState = state.inner
+        span, monitor, slope = inner.span, state.monitor, self._slope(state)
+        t, f = span.best
+        gtol, xtol, ftol = tolerances
+        noise = self._noise(problem, f)
+        wanted, least = least_step(state.x, jnp.maximum(monitor.extent, abs(self.stride)), xtol)
+        if xtol is None and not tolerances.default:
+            wanted = least
+        least = jnp.maximum(least, jnp.where(slope == 0, interval.blur(span, noise), 0))
+        local = Local(jnp.maximum(wanted, least), slope, inner.curvature)
+        resolved = interval.is_resolved(span, local.resolution)
+        level = (slope == 0) & interval.is_level(span, noise)
+
+        width = abs(span.larger_side) / jnp.maximum(abs(t), 1)
+        rises = jnp.stack([span.low.f, span.high.f]) - f
+        spread = jnp.max(rises) / jnp.maximum(abs(f), 1)
+        held = ((t == self.low) & (slope > 0)) | ((t == self.high) & (slope < 0))
+        gradient = jnp.where(held, 0, abs(slope)) if self.uses_gradient else jnp.nan * t
+        flat = held | ((gradient == 0) & (inner.curvature > 0))
+        if gtol is not None:
+            flat |= (gradient <= gtol) & (gtol > 0) & (inner.curvature >= 0)
+
+        due, end = self._unseen_end(inner, resolved)
+        waiting = (self.claimed & (inner.trials < 2)) | (due & ~flat)
+        largest = float(jnp.finfo(state.x.dtype).max)
+        runaway = ((f < 0) & (abs(t) >= stopping.RUNAWAY * monitor.reach)) | (abs(t) > largest / 8)
+        # At a pole the interval shrinks to nothing while f still falls by a good part of itself.
+        fall = jnp.min(jnp.where(rises < jnp.inf, rises, jnp.inf))
+        fall = jnp.maximum(jnp.where(fall < jnp.inf, fall, 0), abs(slope) * local.resolution)
+        pole = resolved & (fall > -f / 1000) & (f < -2 * abs(inner.start.f)) & ~self._is_bound(t)
+        hopeless = (span.closed & (inner.trials >= _SOUNDINGS)) | ~jnp.isfinite(t)
+        status = first_of(
+            ((f == jnp.inf) & (hopeless | resolved), Status.NON_FINITE),
+            (inner.invalid | ~((self.low <= t) & (t <= self.high)), Status.SEARCH_FAILED),
+            (endless | (runaway & ~span.closed), Status.UNBOUNDED),
+            (waiting | (f == jnp.inf), Status.RUNNING),
+            (tolerances.default and pole, Status.UNBOUNDED),
+            (self.rule is None and span.closed, Status.CONVERGED_STEP),
+            (flat, Status.CONVERGED_GRADIENT),
+            (ftol is not None and (spread <= ftol) & (ftol > 0), Status.CONVERGED_VALUE),
+            (resolved & (wanted > least), Status.CONVERGED_STEP),
+            (resolved | level, Status.PRECISION_LIMIT),
+            otherwise=Status.RUNNING,
+        )
+
+        trial, sweep = self._plan(inner, local)
+        trial, sweep = vectors.where(due, (end, inner.sweep), (trial, sweep))
+        trial = vectors.narrow(jnp.clip(trial, -largest, largest), state.x)
+        height = jnp.maximum(monitor.height, jnp.where(f < jnp.inf, abs(f), 0))
+        return state._replace(
+            status=status,
+            phase=jnp.full_like(state.phase, PROBE),
+            monitor=monitor._replace(gradient=gradient, step=width, decrease=spread, height=height),
+            inner=inner._replace(trial=trial, sweep=sweep),
+        )
