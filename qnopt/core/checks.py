@@ -25,6 +25,13 @@ def check_choice(kind: str, name: Any, choices: Iterable[str]) -> None:
         raise ValueError(unknown(kind, name, choices))
 
 
+def check_options(method: str, options: Iterable[str], allowed: type) -> None:
+    """Raise unless every key of ``options`` is a field of the TypedDict ``allowed``."""
+    for key in options:
+        if key not in allowed.__annotations__:
+            raise TypeError(unknown(f"{method} option", key, allowed.__annotations__))
+
+
 def check_number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> None:

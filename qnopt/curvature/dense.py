@@ -39,6 +39,8 @@ class Dense(Model):
     damped: bool = False
     max_size: int = DENSE_LIMIT
 
+    overshoots = True
+
     def check(self, x: Tree) -> None:
         n = vectors.size(x)
         check_dense(n, self.max_size)

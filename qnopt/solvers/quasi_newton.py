@@ -5,7 +5,7 @@ from typing import Any, TypedDict, Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from qnopt.core.checks import DENSE_LIMIT, check_count, check_number, check_period, unknown
+from qnopt.core.checks import DENSE_LIMIT, check_count, check_number, check_options, check_period
 from qnopt.core.parts import is_traced
 from qnopt.core.solver import Solver
 from qnopt.curvature.dense import Dense
@@ -47,9 +47,7 @@ def _checked_hess_inv0(H: Any) -> Any:
 
 
 def _dense(name: str, update: Update, c2: float, options: DenseOptions) -> Solver:
-    for key in options:
-        if key not in DenseOptions.__annotations__:
-            raise TypeError(unknown(f"{name} option", key, DenseOptions.__annotations__))
+    check_options(name, options, DenseOptions)
     model = Dense(
         update,
         _checked_hess_inv0(options.get("hess_inv0")),
