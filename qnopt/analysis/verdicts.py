@@ -1,0 +1,35 @@
+"""Verdicts travel through ``jit`` and ``vmap`` as integers, and are read in words outside."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnopt.core.parts import is_traced
+
+
+def choose(kinds: Sequence[str], *cases: tuple[Array, str], otherwise: str) -> Array:
+    """The place in ``kinds`` of the first case whose condition holds."""
+    code = jnp.asarray(kinds.index(otherwise), jnp.int32)
+    for condition, kind in reversed(cases):
+        code = jnp.where(condition, kinds.index(kind), code)
+    return code
+
+
+def in_words(kinds: Sequence[str], code: Array) -> Any:
+    """The kind that ``code`` stands for; for a batch, nested lists of them."""
+    if is_traced(code):
+        raise TypeError(
+            "kind needs a concrete verdict. Return the whole answer from jit or vmap and read "
+            "its kind outside, or use its integer code."
+        )
+    return np.array(kinds, object)[np.asarray(code)[None]].tolist()[0]
+
+
+def tally(kinds: Sequence[str], code: Array) -> str:
+    """A batch of verdicts in one line."""
+    counts = collections.Counter(in_words(kinds, code.reshape(-1)))
+    return ", ".join(f"{kind}: {count}" for kind, count in counts.most_common())
