@@ -190,8 +190,8 @@ def minimize_scalar(
     points = [] if bracket is None else _points(bracket, dtype)
     box = None if bounds is None else _box(bounds, dtype)
     tolerances = Tolerances(gtol, xtol, ftol).checked(vectors.wide_dtype(np.zeros((), dtype)))
-    x, *ends = _start(rule, points, box, tolerances.xtol, dtype)
-    solver = OneVariable(name, rule, *ends, claimed=len(points) == 3)
+    x, low, high, stride = _start(rule, points, box, tolerances.xtol, dtype)
+    solver = OneVariable(name, rule, low, high, stride, claimed=len(points) == 3)
     budget = as_budget(solver, x, maxiter, maxfev)
     rows = history_rows(x, budget, maxiter is not None) if history else 0
     problem = pose(fun, x, Layout(None), args, jac=jac, hess=hess, has_aux=has_aux)
@@ -250,8 +250,8 @@ def bracket(
         (True, True)
     """
     dtype = _dtype(xa, xb)
-    x, *ends = _start(None, _points((xa, xb), dtype), None, None, dtype)
-    solver = OneVariable("bracket", None, *ends, claimed=False)
+    x, low, high, stride = _start(None, _points((xa, xb), dtype), None, None, dtype)
+    solver = OneVariable("bracket", None, low, high, stride, claimed=False)
     problem = pose(fun, x, Layout(None), args)
     budget = as_budget(solver, x, np.inf, maxfev)
     state = driver.solve(solver, problem, x, Tolerances(), budget).state

@@ -30,10 +30,11 @@ def _sizes(x: Tree, extent: Array) -> Tree:
 
 def steepest(place: Place, extent: Array) -> Leg:
     """Steepest descent with each variable measured in its own size: bad scaling is common."""
-    sizes = normalized(jax.tree.map(lambda a: jnp.where(a == 0, 1, a), _sizes(place.x, extent)))
+    sizes = normalized(_sizes(place.x, extent))
     d = jax.tree.map(lambda a, g: a * a * g, sizes, normalized(place.g))
-    d = normalized(d)
-    return Leg(d, jnp.ones((), bool), 0.1 / stopping.relative_size(d, place.x, extent))
+    # The first trial must be far enough away to show a kink for what it is.
+    distance = jnp.where(extent > vectors.epsilon(extent) ** 0.5, extent / 10, 1)
+    return Leg(d, jnp.ones((), bool), distance)
 
 
 def powell(place: Place, extent: Array, rounds: Array) -> Leg:

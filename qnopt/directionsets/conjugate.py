@@ -67,10 +67,10 @@ class GramSchmidt(DirectionSet):
 
 
 class Found(NamedTuple):
-    """The directions of this cycle, as the first ``count`` rows."""
+    """The directions of this cycle, as the first ``j`` rows."""
 
     D: Array
-    count: Array
+    j: Array
 
 
 @part
@@ -87,25 +87,25 @@ class Zangwill(DirectionSet):
         return Found(blank, jnp.zeros((), jnp.int32))
 
     def leg(self, memory: Found, place: Place) -> Leg:
-        j, k = memory.count, place.k
+        j, k = memory.j, place.k
         known = lax.dynamic_index_in_dim(memory.D, jnp.maximum(k - 1, 0), keepdims=False)
         d = vectors.where(k > j, place.s, vectors.unravel(known, place.x))
         d = vectors.where(k == 0, vectors.widen(place.g), d)
         return Leg(d, (j == 0) | (k > j), jnp.where(k > j, vectors.max_norm(place.s), 0))
 
     def learn(self, problem: Problem, memory: Found, place: Place, walked: Walked) -> Found:
-        # Row `count` is free until the round ends, and then holds the round's move.
+        # Row j is free until the round ends, and then holds the round's move.
         D = lax.dynamic_update_index_in_dim(
-            memory.D, normalized(vectors.ravel(place.s)), memory.count, 0
+            memory.D, normalized(vectors.ravel(place.s)), memory.j, 0
         )
-        return Found(D, (memory.count + walked.last.astype(jnp.int32)) % len(D))
+        return Found(D, (memory.j + walked.last.astype(jnp.int32)) % len(D))
 
 
 class Tangent(NamedTuple):
     """The previous round's move, and the rounds since the last restart."""
 
     s: Tree
-    count: Array
+    rounds: Array
 
 
 @part
@@ -122,8 +122,8 @@ class ParallelTangents(DirectionSet):
     def leg(self, memory: Tangent, place: Place) -> Leg:
         first, chord = place.k == 0, vectors.add(place.s, memory.s)
         d = vectors.where(first, vectors.widen(place.g), chord)
-        return Leg(d, ~first | (memory.count == 0), jnp.where(first, 0, vectors.max_norm(place.s)))
+        return Leg(d, ~first | (memory.rounds == 0), jnp.where(first, 0, vectors.max_norm(place.s)))
 
     def learn(self, problem: Problem, memory: Tangent, place: Place, walked: Walked) -> Tangent:
         period = self.restart or max(vectors.size(place.x), 2)
-        return vectors.where(walked.last, Tangent(place.s, (memory.count + 1) % period), memory)
+        return vectors.where(walked.last, Tangent(place.s, (memory.rounds + 1) % period), memory)

@@ -19,7 +19,7 @@ def _entry(array: Array, k: Array) -> Array:
 class AxesMemory(NamedTuple):
     """What cyclic searches remember."""
 
-    distances: Array  # the last move along each axis
+    distances: Array  # the last move along each axis, and then along the pattern
     base: Tree  # where the last pattern search started
     sweeps: Array  # since then
 
@@ -33,22 +33,22 @@ class Axes(DirectionSet):
     needs_gradient = False
 
     def fresh(self, x: Tree) -> AxesMemory:
-        distances = jnp.zeros(vectors.size(x), vectors.scalar_dtype(x))
+        distances = jnp.zeros(vectors.size(x) + 1, vectors.scalar_dtype(x))
         return AxesMemory(distances, x, jnp.zeros((), jnp.int32))
 
     def leg(self, memory: AxesMemory, place: Place) -> Leg:
-        n, k = memory.distances.size, place.k
+        n, k = vectors.size(place.x), place.k
         along_axis = Leg(axis(k, place.x), k == n - 1, _entry(memory.distances, k))
         if self.period is None:
             return along_axis
         along_axis = along_axis._replace(last=along_axis.last & (memory.sweeps + 1 < self.period))
         pattern = vectors.subtract(place.x, memory.base)
-        return vectors.where(k < n, along_axis, Leg(pattern, k == n, vectors.max_norm(pattern)))
+        distance = jnp.maximum(2 * vectors.max_norm(pattern), along_axis.distance)
+        return vectors.where(k < n, along_axis, Leg(pattern, k == n, distance))
 
     def learn(self, problem: Problem, memory: AxesMemory, place: Place, walked: Walked) -> Tree:
-        on_axis, before = place.k < memory.distances.size, _entry(memory.distances, place.k)
+        on_axis, before = place.k < vectors.size(place.x), _entry(memory.distances, place.k)
         distance = jnp.where(walked.distance > 0, walked.distance, before / 4)
-        distance = jnp.where(on_axis, distance, before)
         return AxesMemory(
             lax.dynamic_update_index_in_dim(memory.distances, distance, place.k, 0),
             vectors.where(on_axis, memory.base, walked.start),

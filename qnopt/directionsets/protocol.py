@@ -32,7 +32,7 @@ class Walked(NamedTuple):
     """A leg that is done."""
 
     start: Tree
-    distance: Array  # the largest change of a variable
+    distance: Array  # how far its minimum lay, in the largest entry
     last: Array
 
 

@@ -30,7 +30,8 @@ def _told(line: Line, span: Interval, trial: Trial, tol: Any) -> tuple[Interval,
     blind = jnp.isnan(line.slope0)
     p = Point(trial.step, jnp.where(blind, trial.f, rise(line, trial)))
     # Where `rise` comes from slopes, it is good to far below the rounding of f.
-    noise = jnp.where(blind | (span.best.f < -line.noise), line.noise, 0)
+    noise = line.noise + eps * jnp.where(span.best.f < jnp.inf, abs(span.best.f), 0)
+    noise = jnp.where(blind | (span.best.f < -line.noise), noise, 0)
     horizon = jnp.minimum(interval.HORIZON / eps * line.shortest, line.longest)
     span = interval.include(span, p, noise, horizon)
     relative = jnp.maximum(vectors.cast(tol, p.t.dtype), 2 * eps) * abs(span.best.t)

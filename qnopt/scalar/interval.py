@@ -93,7 +93,7 @@ def include(span: Interval, p: Point, noise: Array, horizon: Array, lower: Any =
     beaten = vectors.where(lower, best, p)
     low, high = vectors.where(right == lower, (beaten, span.high), (span.low, beaten))
     low, high = (vectors.where(end.t == p.t, p, end) for end in (low, high))
-    runners_up = vectors.where(
+    second, third = vectors.where(
         beaten.f <= span.second.f,
         (beaten, span.second),
         (span.second, vectors.where(beaten.f <= span.third.f, beaten, span.third)),
@@ -105,7 +105,8 @@ def include(span: Interval, p: Point, noise: Array, horizon: Array, lower: Any =
         low,
         high,
         vectors.where(lower, p, best),
-        *runners_up,
+        second,
+        third,
         jnp.where(lower, step * span.leap, back),
         jnp.where(searching, jnp.minimum(span.leap * 1.5, 1e3), span.leap),
         abs(step),

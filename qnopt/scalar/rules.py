@@ -21,11 +21,11 @@ class Local(NamedTuple):
 
 
 class Trials(NamedTuple):
-    """The next trials: ``count`` of them, from ``first`` upward, ``spacing`` apart."""
+    """The next trials: ``number`` of them, from ``first`` upward, ``spacing`` apart."""
 
     first: Array
     spacing: Any = 0
-    count: int = 1
+    number: int = 1
 
 
 class Rule(abc.ABC):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnopt.core import stopping, vectors
 from qnopt.core.parts import Tree, part
@@ -50,7 +50,7 @@ class RoundsState(NamedTuple):
     memory: Tree  # the direction set's own
     round: Round
     entering: Array  # whether `here` came from outside, and not from a leg
-    distance: Array  # the largest change of a variable in the last leg that moved
+    distance: Array  # how far the minimum lay in the last leg that moved, in the largest entry
     compliance: Array  # sᵀs/sᵀy of that leg, or zero
 
 
@@ -164,6 +164,8 @@ class Rounds(Solver):
             g = jax.tree.map(lambda a: jnp.full_like(a, jnp.finfo(a.dtype).tiny), s)
             failed, informed = lap.last & ~(lap.gain > search.line.noise), jnp.zeros((), bool)
             promise = jnp.where(audited, abs(lap.gain), jnp.nan)
+        # A step rule can go uphill, and what an audit found down there then says nothing.
+        promise = jnp.where(lap.gain < -100 * search.line.noise, jnp.inf, promise)
         return stopping.Evidence(
             x=at.x,
             f=at.f,
@@ -198,11 +200,10 @@ class Rounds(Solver):
             unit = safe_unit(gu)
             d = vectors.scale(jnp.where(level, 0, -unit * gu / vectors.dot(u, u)), u)
             slope, newton = vectors.dot(g, d), inner.compliance / unit
-            # Generous, because backtracking can only shorten it.
-            guess = jnp.where(inner.distance > 0, 2, 1) * distance / vectors.max_norm(d)
-            guess = jnp.where(
-                leg.distance > 0, jnp.maximum(guess, newton), jnp.where(newton > 0, newton, guess)
-            )
+            # The last leg's curvature may be far from this one's, so the set's guess is a floor.
+            guess = jnp.where(leg.distance > 0, 0.5, 1) * distance / vectors.max_norm(d)
+            floor = jnp.where((leg.distance > 0) | (newton == 0), guess, 0)
+            guess = jnp.maximum(newton, floor)
         shortest = vectors.epsilon(x) / 2 / stopping.relative_size(d, x, monitor.extent)
         longest = 10 * stopping.RUNAWAY * monitor.reach / vectors.max_norm(d)
         return d, Line(f, slope, jnp.maximum(guess, 4 * shortest), shortest, longest, noise)
@@ -212,16 +213,18 @@ class Rounds(Solver):
         start, here, lap = inner.here, _reached(inner), inner.round
         s = vectors.subtract(here.x, start.x)
         distance = vectors.max_norm(s)
-        place = Place(here.x, here.g, vectors.subtract(here.x, lap.origin), lap.k)
-        memory = self.directions.learn(
-            problem, inner.memory, place, Walked(start.x, distance, lap.last)
-        )
         compliance = inner.compliance
         if self.gradient:
             u = normalized(s)
-            ratio = vectors.dot(u, s) / vectors.dot(u, vectors.subtract(here.g, start.g))
+            bend = vectors.dot(u, vectors.subtract(here.g, start.g))
+            ratio = vectors.dot(u, s) / bend
             ratio = jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, 0)
             compliance = jnp.where(distance > 0, ratio, compliance)
+            # An inexact search stops short or overshoots; the slopes say by how much.
+            distance *= jnp.where(ratio > 0, jnp.minimum(abs(vectors.dot(u, start.g)) / bend, 4), 4)
+        place = Place(here.x, here.g, vectors.subtract(here.x, lap.origin), lap.k)
+        walked = Walked(start.x, distance, lap.last)
+        memory = self.directions.learn(problem, inner.memory, place, walked)
         return inner._replace(
             here=here,
             memory=vectors.where(inner.entering, inner.memory, memory),
@@ -278,12 +281,18 @@ class Rounds(Solver):
         """Begin the leg that is due. One with nothing to search is settled at once."""
         here, lap, extent = inner.here, inner.round, state.monitor.extent
         place = Place(here.x, here.g, vectors.subtract(here.x, lap.origin), lap.k)
-        d, last, distance = self.directions.leg(inner.memory, place)
-        leg = Leg(d, last, vectors.cast(distance, here.f.dtype))
-        if self.gradient:
-            leg = vectors.where(lap.audit, audit.steepest(place, extent), leg)
-        else:
-            leg = vectors.where(lap.audit, audit.powell(place, extent, lap.number), leg)
+
+        def regular() -> Leg:
+            d, last, distance = self.directions.leg(inner.memory, place)
+            return Leg(d, last, vectors.cast(distance, here.f.dtype))
+
+        def auditing() -> Leg:
+            if self.gradient:
+                return audit.steepest(place, extent)
+            return audit.powell(place, extent, lap.number)
+
+        leg = lax.cond(lap.audit, auditing, regular)
+        if not self.gradient:
             here = vectors.where(lap.audit & leg.last, _current(state), here)
         inner = inner._replace(here=here, round=lap._replace(last=leg.last))
         d, line = self._aim(state, inner, leg, noise)

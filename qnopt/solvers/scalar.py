@@ -35,7 +35,7 @@ class Sweep(NamedTuple):
 
     t: Array
     spacing: Array
-    count: Array
+    left: Array  # how many remain
     high: Point  # the upper end when they were planned
 
 
@@ -199,7 +199,7 @@ class OneVariable(Solver):
             span=span,
             previous=p,
             curvature=curvature,
-            sweep=inner.sweep._replace(count=jnp.where(starting, 0, inner.sweep.count)),
+            sweep=inner.sweep._replace(left=jnp.where(starting, 0, inner.sweep.left)),
             start=vectors.where(starting | (inner.start.f == jnp.inf), span.best, inner.start),
             invalid=checking & ~starting & (p.f <= before.best.f),
         )
@@ -222,14 +222,14 @@ class OneVariable(Solver):
         span, sweep, resolution = inner.span, inner.sweep, local.resolution
         if self.rule is None:
             return interval.spaced(span, interval.outward(span), resolution), sweep
-        first, spacing, count = self.rule.inside(span, local)
+        first, spacing, number = self.rule.inside(span, local)
         fresh = Sweep(
-            first, jnp.full_like(first, spacing), jnp.full_like(sweep.count, count), span.high
+            first, jnp.full_like(first, spacing), jnp.full_like(sweep.left, number), span.high
         )
-        pending = (sweep.count > 0) & (sweep.t < sweep.high.t)
+        pending = (sweep.left > 0) & (sweep.t < sweep.high.t)
         sweep = vectors.where(pending, sweep, fresh)
         t = sweep.t
-        if count > 1:
+        if number > 1:
             t = jnp.where(abs(t - span.best.t) < resolution, span.best.t + resolution, t)
             t = jnp.minimum(t, sweep.high.t)
 
@@ -239,13 +239,33 @@ class OneVariable(Solver):
         share = (inner.trials + 2).astype(t.dtype) * interval.GOLDEN % 1
         lost = span.closed & (span.best.f == jnp.inf)
         t = jnp.where(lost, span.low.t + share * (span.high.t - span.low.t), t)
-        count = jnp.where(aside | lost, 0, sweep.count - 1)
-        return t, sweep._replace(t=sweep.t + sweep.spacing, count=count)
+        left = jnp.where(aside | lost, 0, sweep.left - 1)
+        return t, sweep._replace(t=sweep.t + sweep.spacing, left=left)
+
+    def _is_pole(self, inner: ScalarState, local: Local) -> Array:
+        """Whether f still falls by a good part of itself across an interval of no width."""
+        low, high, (t, f), *_ = inner.span
+        rise = jnp.minimum(*(jnp.where(end.f < jnp.inf, end.f - f, jnp.inf) for end in (low, high)))
+        rise = jnp.maximum(jnp.where(rise < jnp.inf, rise, 0), abs(local.slope) * local.resolution)
+        return (rise > -f / 1000) & (f < -2 * abs(inner.start.f)) & ~self._is_bound(t)
+
+    def _monitor(self, state: State) -> stopping.Monitor:
+        """The measures that the tolerances bound. The interval stands in for a step."""
+        span, monitor, slope = state.inner.span, state.monitor, self._slope(state)
+        t, f = span.best
+        held = ((t == self.low) & (slope > 0)) | ((t == self.high) & (slope < 0))
+        spread = jnp.maximum(span.low.f, span.high.f) - f
+        return monitor._replace(
+            gradient=jnp.where(held, 0, abs(slope)) if self.uses_gradient else monitor.gradient,
+            step=abs(span.larger_side) / jnp.maximum(abs(t), 1),
+            decrease=jnp.where(jnp.isnan(spread), jnp.inf, spread / jnp.maximum(abs(f), 1)),
+            height=jnp.maximum(monitor.height, jnp.where(f < jnp.inf, abs(f), 0)),
+        )
 
     def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         state, endless = self._absorb(problem, state)
         inner: ScalarState = state.inner
-        span, monitor, slope = inner.span, state.monitor, self._slope(state)
+        span, monitor, slope = inner.span, self._monitor(state), self._slope(state)
         t, f = span.best
         gtol, xtol, ftol = tolerances
         noise = self._noise(problem, f)
@@ -256,46 +276,36 @@ class OneVariable(Solver):
         local = Local(jnp.maximum(wanted, least), slope, inner.curvature)
         resolved = interval.is_resolved(span, local.resolution)
         level = (slope == 0) & interval.is_level(span, noise)
-
-        width = abs(span.larger_side) / jnp.maximum(abs(t), 1)
-        rises = jnp.stack([span.low.f, span.high.f]) - f
-        spread = jnp.max(rises) / jnp.maximum(abs(f), 1)
-        held = ((t == self.low) & (slope > 0)) | ((t == self.high) & (slope < 0))
-        gradient = jnp.where(held, 0, abs(slope)) if self.uses_gradient else jnp.nan * t
-        flat = held | ((gradient == 0) & (inner.curvature > 0))
+        # A slope of zero could be a maximum, unless it is the bound that cancels it.
+        flat = (monitor.gradient == 0) & ((slope != 0) | (inner.curvature > 0))
         if gtol is not None:
-            flat |= (gradient <= gtol) & (gtol > 0) & (inner.curvature >= 0)
+            flat |= (monitor.gradient <= gtol) & (gtol > 0) & (slope != 0) & (inner.curvature >= 0)
 
         due, end = self._unseen_end(inner, resolved)
         waiting = (self.claimed & (inner.trials < 2)) | (due & ~flat)
         largest = float(jnp.finfo(state.x.dtype).max)
         runaway = ((f < 0) & (abs(t) >= stopping.RUNAWAY * monitor.reach)) | (abs(t) > largest / 8)
-        # At a pole the interval shrinks to nothing while f still falls by a good part of itself.
-        fall = jnp.min(jnp.where(rises < jnp.inf, rises, jnp.inf))
-        fall = jnp.maximum(jnp.where(fall < jnp.inf, fall, 0), abs(slope) * local.resolution)
-        pole = resolved & (fall > -f / 1000) & (f < -2 * abs(inner.start.f)) & ~self._is_bound(t)
         hopeless = (span.closed & (inner.trials >= _SOUNDINGS)) | ~jnp.isfinite(t)
         status = first_of(
+            (self.low > self.high, Status.INFEASIBLE),
             ((f == jnp.inf) & (hopeless | resolved), Status.NON_FINITE),
-            (inner.invalid | ~((self.low <= t) & (t <= self.high)), Status.SEARCH_FAILED),
+            (inner.invalid | (t < self.low) | (t > self.high), Status.SEARCH_FAILED),
             (endless | (runaway & ~span.closed), Status.UNBOUNDED),
             (waiting | (f == jnp.inf), Status.RUNNING),
-            (tolerances.default and pole, Status.UNBOUNDED),
+            (tolerances.default and resolved & self._is_pole(inner, local), Status.UNBOUNDED),
             (self.rule is None and span.closed, Status.CONVERGED_STEP),
             (flat, Status.CONVERGED_GRADIENT),
-            (ftol is not None and (spread <= ftol) & (ftol > 0), Status.CONVERGED_VALUE),
+            (ftol is not None and (monitor.decrease <= ftol) & (ftol > 0), Status.CONVERGED_VALUE),
             (resolved & (wanted > least), Status.CONVERGED_STEP),
             (resolved | level, Status.PRECISION_LIMIT),
             otherwise=Status.RUNNING,
         )
 
-        trial, sweep = self._plan(inner, local)
-        trial, sweep = vectors.where(due, (end, inner.sweep), (trial, sweep))
+        trial, sweep = vectors.where(due, (end, inner.sweep), self._plan(inner, local))
         trial = vectors.narrow(jnp.clip(trial, -largest, largest), state.x)
-        height = jnp.maximum(monitor.height, jnp.where(f < jnp.inf, abs(f), 0))
         return state._replace(
             status=status,
             phase=jnp.full_like(state.phase, PROBE),
-            monitor=monitor._replace(gradient=gradient, step=width, decrease=spread, height=height),
+            monitor=monitor,
             inner=inner._replace(trial=trial, sweep=sweep),
         )
