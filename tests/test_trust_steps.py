@@ -44,7 +44,7 @@ def model(B, g, s):
 
 
 def least_value(B, g, radius):
-    """By strong duality, the greatest of −½(gᵀ(B + λI)⁻¹g + λΔ²), found on finer and finer grids."""
+    """By strong duality, the greatest of −½(gᵀ(B + λI)⁻¹g + λΔ²), found on ever finer grids."""
     w, V = np.linalg.eigh(B)
     floor, ends = max(0, -w[0]), (-18, 6)
     for _ in range(6):

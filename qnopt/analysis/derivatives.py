@@ -156,7 +156,7 @@ def _check(problem: Problem, most: int, rtol: Any, x: Tree) -> GradientCheck:
     eps = max(vectors.epsilon(x), float(jnp.finfo(problem.value_dtype).eps))
     value = on_flat(lambda x: problem.value(x)[0], x)
     by_entry, size = z.size <= most, jnp.maximum(abs(z), 1)
-    steps = jnp.asarray(_STEPS[_STEPS > 8 * eps], z.dtype)
+    steps = jnp.asarray(_STEPS[8 * eps < _STEPS], z.dtype)
 
     def compare(i: Array) -> tuple[Array, Array, Array]:
         if by_entry:
@@ -171,7 +171,7 @@ def _check(problem: Problem, most: int, rtol: Any, x: Tree) -> GradientCheck:
         slopes = fine + (fine - coarse) / 3
         rounding = 4 * eps * (jnp.max(abs(f), axis=0) + jnp.sum(abs(g * z * jnp.sign(d)))) / h
         drift = abs(jnp.diff(slopes))
-        # Long steps can all jump over a feature and agree. Two shorter ones that agree overrule them.
+        # Long steps can all jump over a feature and agree. Shorter ones that agree overrule them.
         errors = drift + rounding[:-1]
         slopes, h = slopes[:-1], h[:-1]
         credible = (h[None, :] < h[:, None]) & (errors < abs(slopes) / 100)[None, :]
