@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from qnopt.core.cpu import call_tuned
+from qnopt.core.cpu import call_tuned, has_matrix_products
 from qnopt.core.parts import Skeleton, split
 from qnopt.core.program import Code, trace
 
@@ -18,7 +18,10 @@ def _call(function: Callable[..., Any], tuned: bool, skeleton: Skeleton, *groups
         return function(*skeleton.fill(arrays))
 
     arrays = [array for group in groups for array in group]
-    return call_tuned(on_arrays, arrays) if tuned else on_arrays(arrays)
+    if not tuned:
+        return on_arrays(arrays)
+    programs = (leaf.jaxpr for leaf in skeleton.constants if isinstance(leaf, Code))
+    return call_tuned(on_arrays, arrays, lock_step=any(map(has_matrix_products, programs)))
 
 
 _jitted = {

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnopt.core import vectors
 from qnopt.core.checks import check_count, check_number
@@ -48,6 +48,10 @@ class Wolfe(LineSearch):
     strong: bool
     max_steps: int
 
+    def changed(self, **settings: Any) -> "Wolfe":
+        """This search with other settings, checked."""
+        return _wolfe(**(vars(self) | settings))
+
     def start(self, line: Line, ray: Ray) -> tuple[Array, Bracket]:
         inf = jnp.full_like(line.f0, jnp.inf)
         return line.guess, Bracket(
@@ -60,8 +64,16 @@ class Wolfe(LineSearch):
         flat = slope <= -self.c2 * line.slope0
         at_limit = (trial.step >= line.longest) & (trial.slope < 0)
         lower = trial.f <= memory.low.f + line.noise
-        accept = sufficient & lower & (flat | at_limit)
+        # Most first trials are accepted, and the branch spares them a chain of divisions.
+        return lax.cond(
+            sufficient & lower & (flat | at_limit),
+            lambda: (verdict(True, False), trial.step, memory),
+            lambda: self._refine(line, memory, trial, sufficient, lower),
+        )
 
+    def _refine(
+        self, line: Line, memory: Bracket, trial: Trial, sufficient: Array, lower: Array
+    ) -> tuple[Array, Array, Bracket]:
         # A step too short for f to notice is not too long, whatever Armijo's condition says.
         descends = (sufficient | (abs(trial.f - line.f0) <= line.noise)) & lower & (trial.slope < 0)
         low, high = vectors.where(descends, (trial, memory.high), (memory.low, trial))
@@ -80,7 +92,7 @@ class Wolfe(LineSearch):
         inner = jnp.where((b.f > a.f + line.noise) & (parabola < t), (t + parabola) / 2, t)
         blind = ~((inner > 0) & (inner < 1))
         inner = jnp.maximum(inner, jnp.where(a.step > 0, 0, 1e-3 / leap))
-        # With nothing to go on, or too little progress: bisect, by exponent if the ends are far apart.
+        # With nothing to go on, or too little progress, bisect geometrically.
         ratio = jnp.sqrt(a.step / b.step)
         middle = jnp.where(a.step > 0, ratio / (1 + ratio), jnp.where(blind, 1 / leap, 0.1))
         inner = jnp.where(blind | (width > 0.66 * memory.width), middle, inner)
@@ -97,7 +109,7 @@ class Wolfe(LineSearch):
         leap = jnp.where(~bracketed | (a.step == 0), jnp.minimum(leap * 2, 1e6), leap)
         widths = memory.last_width, jnp.where(bracketed, width, jnp.inf)
         step = jnp.where(bracketed, step, jnp.maximum(step, 4 * line.shortest))
-        return verdict(accept | found, exhausted), step, Bracket(low, high, *widths, leap)
+        return verdict(found, exhausted), step, Bracket(low, high, *widths, leap)
 
 
 def _wolfe(c1: Any, c2: Any, strong: bool, max_steps: int) -> Wolfe:
