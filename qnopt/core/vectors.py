@@ -40,7 +40,7 @@ def scalar_dtype(tree: Tree) -> np.dtype:
 
 def epsilon(tree: Tree) -> float:
     """The machine epsilon of the coarsest leaf."""
-    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+    return max((float(jnp.finfo(a.dtype).eps) for a in jax.tree.leaves(tree)), default=1.0)
 
 
 def size(tree: Tree) -> int:
@@ -74,7 +74,10 @@ def narrow(tree: Tree, like: Tree) -> Tree:
 
 def zeros(like: Tree) -> Tree:
     """A zero vector in the arithmetic dtypes of ``like``."""
-    return jax.tree.map(lambda a: jnp.zeros_like(a, wide_dtype(a)), like)
+    if jax.device_count() == 1:
+        return jax.tree.map(lambda a: jnp.zeros_like(a, wide_dtype(a)), like)
+    # A constant would be copied whole to every device; this is split as ``like`` is.
+    return jax.tree.map(lambda a: 0 * jnp.where(jnp.isfinite(a), a, 0), widen(like))
 
 
 def scale(factor: ArrayLike, v: Tree) -> Tree:
@@ -97,11 +100,16 @@ def conjugate(v: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.conj(a) if is_complex(a) else a, v)
 
 
+def _fold(combine: Callable[[Array, Array], Array], scalars: Tree) -> Array:
+    """Combine the leaves. Optax probes a transform with a tree that has none."""
+    return functools.reduce(combine, jax.tree.leaves(scalars) or [jnp.zeros((), np.float32)])
+
+
 def total(term: Callable[..., Array], *trees: Tree) -> Array:
     """The sum over all entries of ``term``, an elementwise real function of the trees."""
     dtype = scalar_dtype(trees)
     sums = jax.tree.map(lambda *a: cast(jnp.sum(term(*a)), dtype), *widen(trees))
-    return functools.reduce(lax.add, jax.tree.leaves(sums))
+    return _fold(lax.add, sums)
 
 
 def largest(term: Callable[..., Array], *trees: Tree) -> Array:
@@ -112,7 +120,7 @@ def largest(term: Callable[..., Array], *trees: Tree) -> Array:
         terms = term(*leaves)
         return cast(jnp.max(terms) if terms.size else 0, dtype)
 
-    return functools.reduce(lax.max, jax.tree.leaves(jax.tree.map(peak, *widen(trees))))
+    return _fold(lax.max, jax.tree.map(peak, *widen(trees)))
 
 
 def dot(u: Tree, v: Tree) -> Array:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnopt.core import vectors
 from qnopt.core.checks import DENSE_LIMIT, check_dense
@@ -61,9 +61,9 @@ class Dense(Model):
         if given is not None and jnp.ndim(given) < 2:
             diagonal = jnp.broadcast_to(vectors.cast(given, g.dtype), g.shape)
         # After a failure, measure each variable in its own size: bad scaling is the usual cause.
-        size = abs(vectors.ravel(step.x))
+        size, steepness = lax.stop_gradient((abs(vectors.ravel(step.x)), abs(g)))
         size = jnp.where(size > 0, size, 1)
-        diagonal = jnp.where(step.recovering, size * (size / jnp.max(abs(size * g))), diagonal)
+        diagonal = jnp.where(step.recovering, size * (size / jnp.max(size * steepness)), diagonal)
         H = jnp.where(jnp.eye(g.size, dtype=bool), diagonal[None, :], 0)
         if given is not None and jnp.ndim(given) == 2:
             H = jnp.where(step.recovering, H, vectors.cast(given, g.dtype))
@@ -87,6 +87,8 @@ class Dense(Model):
         g_old = vectors.ravel(step.g_old)
         sg, gHg = jnp.sum(s * g_old), jnp.sum(g_old * memory.Hg)
         sy, yHy = jnp.sum(s * y), jnp.sum(y * Hy)
+        # Without a step these are zero, and dividing by them would spoil derivatives.
+        sy, yHy, gHg = (jnp.where(step.moved, a, 1) for a in (sy, yHy, gHg))
         # By Cauchy and Schwarz both are lower bounds on sᵀBs; the first is exact along −Hg.
         pair = Pair(s, y, Hy, sy, yHy, jnp.maximum(sg * (sg / gHg), sy * (sy / yHy)))
 
@@ -107,8 +109,12 @@ class Dense(Model):
         updates = jnp.where(restart, 0, updates)
         d = -Hg
         if not self.update.definite:
-            # Along a direction of negative curvature, the way down is the other way.
-            d = jnp.where(jnp.sum(g * Hg) < 0, Hg, d)
+            # Along negative curvature the way down is the other way. If neither way is clearly
+            # down, keep H but take a steepest-descent step as long as the last.
+            length = jnp.where(step.moved, jnp.sum(s * s), 1) / jnp.sum(g * g + 1e-37)
+            gHg = jnp.sum(g * Hg)
+            sloped = abs(gHg) > 1e-3 * jnp.sum(abs(g * Hg))
+            d = jnp.where(sloped, jnp.sign(gHg) * d, -jnp.sqrt(length) * g)
         scaled = updates > 0 if self.hess_inv0 is None else (updates > 0) | ~step.recovering
         return Proposal(vectors.unravel(d, step.x), DenseMemory(H, Hg, updates), scaled)
 

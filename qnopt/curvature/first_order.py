@@ -57,7 +57,9 @@ class Corrected(Model):
 
     def propose(self, problem: Problem, memory: CorrectionMemory, step: Step) -> Proposal:
         unit = jnp.where(step.restart, safe_unit(step.g), memory.unit)
-        Mg, My = (vectors.scale(unit, precondition(self.preconditioner, v)) for v in (step.g, step.y))
+        Mg, My = (
+            vectors.scale(unit, precondition(self.preconditioner, v)) for v in (step.g, step.y)
+        )
         steps = memory.steps + step.moved.astype(jnp.int32)
         new = self.correct(step, Mg, My, steps)
         c = vectors.where(step.moved, new.c, memory.c)
@@ -129,6 +131,7 @@ class Memoryless(Corrected):
 
     def correct(self, step: Step, Mg: Tree, My: Tree, steps: Array) -> Correction:
         sy, yu, sg, ug = dot(step.s, step.y), dot(step.y, My), dot(step.s, step.g), dot(My, step.g)
+        sy, yu = (jnp.where(step.moved, a, 1) for a in (sy, yu))  # keeps derivatives finite
         gamma = sy / yu if self.scaling else jnp.ones_like(sy)
         # The terms of the family's formula, with u = My and v = s/sᵀy − u/yᵀu.
         vg = sg / sy - ug / yu
@@ -138,18 +141,45 @@ class Memoryless(Corrected):
         return Correction(c, gamma, (sy > 0) & jnp.isfinite(along_s + along_u))
 
 
+class SteepestMemory(NamedTuple):
+    """Where steepest descent started, and its value when it last looked at its pace."""
+
+    unit: Array  # M is this multiple of the preconditioner
+    steps: Array
+    start: Tree
+    mark: Array
+
+
 @part
 class Steepest(Model):
-    """d = −Mg. Its memory is the multiple of the preconditioner that M is."""
+    """d = −Mg.
+
+    Down a valley with no bottom that would zigzag at an even pace for ever. So if ``leaps``, and a
+    negative f still falls at half its average pace or more after 128 steps, every 32nd search is
+    along the drift from the start, which finds out whether the valley ends.
+    """
 
     preconditioner: Any
+    leaps: bool
 
     def check(self, x: Tree) -> None:
         check_preconditioner(self.preconditioner, x)
 
-    def blank(self, problem: Problem, x: Tree) -> Array:
-        return jnp.ones((), vectors.scalar_dtype(x))
+    def blank(self, problem: Problem, x: Tree) -> SteepestMemory:
+        one = jnp.ones((), vectors.scalar_dtype(x))
+        return SteepestMemory(one, jnp.zeros((), jnp.int32), vectors.widen(x), one)
 
-    def propose(self, problem: Problem, memory: Array, step: Step) -> Proposal:
-        unit = jnp.where(step.restart, safe_unit(step.g), memory)
-        return Proposal(vectors.scale(-unit, precondition(self.preconditioner, step.g)), unit, False)
+    def propose(self, problem: Problem, memory: SteepestMemory, step: Step) -> Proposal:
+        unit = jnp.where(step.restart, safe_unit(step.g), memory.unit)
+        d = vectors.scale(-unit, precondition(self.preconditioner, step.g))
+        if not self.leaps or step.f is None:
+            return Proposal(d, memory._replace(unit=unit), False)
+        steps = memory.steps + step.moved.astype(jnp.int32)
+        due = step.moved & (steps % 32 == 0)
+        drift = vectors.subtract(step.x, memory.start)
+        steady = (memory.mark < 0) & (step.f < memory.mark * (1 + 16 / steps.astype(unit.dtype)))
+        leap = due & (steps >= 128) & steady
+        # The drift is scaled like d, so that step lengths carry over from one search to the next.
+        along = vectors.scale(dot(step.g, d) / dot(step.g, drift), drift)
+        memory = SteepestMemory(unit, steps, memory.start, jnp.where(due, step.f, memory.mark))
+        return Proposal(vectors.where(leap & (dot(step.g, drift) < 0), along, d), memory, False)

@@ -138,6 +138,7 @@ class Limited(Model):
         unit = jnp.where(step.restart, safe_unit(step.g), memory.unit)
         My = vectors.scale(unit, precondition(self.preconditioner, step.y))
         sy, yMy = vectors.dot(step.s, step.y), vectors.dot(step.y, My)
+        sy, yMy = (jnp.where(step.moved, a, 1) for a in (sy, yMy))  # keeps derivatives finite
         store = step.moved & (sy > 0) & jnp.isfinite(sy / yMy + yMy / sy + 1 / sy)
         slot = memory.updates % self.memory
 

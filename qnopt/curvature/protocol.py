@@ -4,7 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnopt.core import vectors
 from qnopt.core.parts import Tree
@@ -27,6 +27,7 @@ class Step(NamedTuple):
     moved: Array
     restart: Array  # forget everything: this is the start, or the model has failed
     recovering: Array  # it is the latter
+    f: Array | None = None  # the value at x, if it is known
 
 
 class Proposal(NamedTuple):
@@ -62,6 +63,6 @@ class Model(abc.ABC):
 
 def safe_unit(g: Tree) -> Array:
     """The multiple of the identity to start from: 1, unless squares of ``g`` would overflow."""
-    size = vectors.max_norm(g)
+    size = lax.stop_gradient(vectors.max_norm(g))
     limit = float(jnp.finfo(size.dtype).max) ** 0.25
     return jnp.where((size > limit) | ((size < 1 / limit) & (size > 0)), 1 / size, 1)

@@ -144,13 +144,14 @@ class SelfScaled(RankTwoUpdate):
         n = pair.s.size
         if not self.choose_phi or n == 1:
             return family(pair, 1.0, 1 / r)
+        usable = a > 100 * float(jnp.finfo(a.dtype).eps)
+        a = jnp.where(usable, a, 1)
         # 1 − √(a/(1+a)), written so that it does not cancel when a is large.
         rho = jnp.minimum(1, h / ((1 + a) * (1 + jnp.sqrt(a / (1 + a)))))
         theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
         sigma = jnp.maximum(1 + a * theta, rho)
         q = sigma ** (1 / (1 - n))
         tau = jnp.where(theta <= 0, jnp.minimum(r * q, sigma), r * jnp.minimum(q, 1 / theta))
-        usable = a > 100 * float(jnp.finfo(a.dtype).eps)
         return family(
             pair, jnp.where(usable, (1 - theta) / sigma, 1), 1 / jnp.where(usable, tau, r)
         )
@@ -170,4 +171,4 @@ class SymmetricRankOne(RankTwoUpdate):
         rounding = 4 * float(jnp.finfo(ry.dtype).eps) * jnp.sum(abs(pair.s * pair.y))
         valid = abs(ry) > self.skip * jnp.sum(abs(r * pair.y)) + rounding
         zero = jnp.zeros_like(r)
-        return RankTwo(jnp.ones_like(ry), r, r / ry, zero, zero, valid)
+        return RankTwo(jnp.ones_like(ry), r, r / jnp.where(valid, ry, 1), zero, zero, valid)

@@ -126,7 +126,7 @@ class Descent(Solver):
         s, y = vectors.subtract(x, state.x), vectors.subtract(g, state.grad)
         searched, moved = search.count > 0, search.best.step != 0
         restart, recovering = inner.restart > _NO_RESTART, inner.restart == _RECOVERY
-        step = Step(x, g, s, y, state.grad, inner.direction, moved, restart, recovering)
+        step = Step(x, g, s, y, state.grad, inner.direction, moved, restart, recovering, f)
         proposal = self.model.propose(problem, inner.model, step)
 
         d = proposal.d

@@ -7,6 +7,7 @@ from qnopt.core.solver import Solver
 from qnopt.curvature.first_order import BETAS, ConjugateGradient, Memoryless, Steepest
 from qnopt.curvature.preconditioner import as_preconditioner
 from qnopt.linesearch.choice import LineSearchLike, as_line_search
+from qnopt.linesearch.rules import StepRule
 from qnopt.linesearch.wolfe import strong_wolfe
 from qnopt.solvers.descent import Descent
 
@@ -14,13 +15,17 @@ from qnopt.solvers.descent import Descent
 def steepest_descent(*, preconditioner: Any = None, line_search: LineSearchLike = None) -> Solver:
     """Steepest descent, d = −Sg.
 
+    If a negative f still falls steadily after 128 steps, every 32nd search is along the drift
+    from x₀, so that an objective with no minimum is recognised.
+
     Args:
         preconditioner: a fixed positive definite S, as a matrix, a diagonal or a function
             ``v -> Sv``. Default: I.
         line_search: one from `qnopt.linesearch`, its name, or a step rule.
     """
-    model = Steepest(as_preconditioner(preconditioner))
-    return Descent("steepest-descent", model, as_line_search(line_search, strong_wolfe()))
+    search = as_line_search(line_search, strong_wolfe())
+    model = Steepest(as_preconditioner(preconditioner), leaps=not isinstance(search, StepRule))
+    return Descent("steepest-descent", model, search)
 
 
 class ConjugateOptions(TypedDict, total=False):
