@@ -9,8 +9,8 @@ import numpy as np
 
 from qnopt.core import vectors
 from qnopt.core.checks import check_count, check_number
-from qnopt.core.driver import Budget
 from qnopt.core.parts import Tree, is_traced
+from qnopt.core.run import Budget
 from qnopt.core.solver import UNLIMITED, Solver
 from qnopt.core.stopping import Tolerances
 

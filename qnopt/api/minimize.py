@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from qnopt.api.limits import as_budget, as_tolerances, history_rows
-from qnopt.api.methods import as_solver, default_method
-from qnopt.core import driver, vectors
-from qnopt.core.parts import Tree
-from qnopt.core.posing import pose
+from qnopt.api.planning import Settings, make_plan
+from qnopt.api.watching import spectator
+from qnopt.core import driver
+from qnopt.core.parts import Tree, is_traced
 from qnopt.core.result import Result
 from qnopt.core.solver import Solver
 from qnopt.core.state import State
@@ -20,13 +19,15 @@ def minimize(
     x0: Tree,
     args: Any = (),
     method: str | Solver | None = None,
-    *,
     jac: Callable[..., Tree] | bool | str | None = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Tree] | None = None,
     bounds: Any = None,
     constraints: Any = (),
     tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
     gtol: float | None = None,
     xtol: float | None = None,
     ftol: float | None = None,
@@ -34,10 +35,8 @@ def minimize(
     maxfev: int | None = None,
     has_aux: bool = False,
     history: bool = False,
-    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     resume: State | None = None,
-    options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Minimize ``fun(x, *args)``, starting from ``x0``.
 
@@ -70,7 +69,7 @@ def minimize(
             ``callback(intermediate_result)``. It can raise ``StopIteration``.
         progress: whether to show a progress bar.
         resume: ``result.state`` of an earlier call on the same problem, to carry on from.
-        options: keywords for the factory of the method named.
+        options: keywords for the factory of the method named, and SciPy's usual options.
 
     Returns:
         A `Result`. A solve that goes badly does not raise: see ``result.status``.
@@ -82,11 +81,26 @@ def minimize(
         (True, [1.0, 2.0])
     """
     x, layout = as_variables(x0)
-    solver = as_solver(default_method(vectors.size(x)) if method is None else method, options)
-    tolerances = as_tolerances(solver, x, tol, gtol, xtol, ftol)
-    budget = as_budget(solver, x, maxiter, maxfev)
-    rows = history_rows(x, budget, maxiter is not None) if history else 0
-    problem = pose(fun, x, layout, args, jac=jac, hess=hess, hessp=hessp, has_aux=has_aux)
-    solver = solver.fitted(problem, x, tolerances)
-    result = driver.solve(solver, problem, x, tolerances, budget, rows=rows, resume=resume)
-    return dataclasses.replace(result, x=layout.restore(result.x))
+    settings = Settings(
+        jac=jac,
+        hess=hess,
+        hessp=hessp,
+        bounds=bounds,
+        constraints=constraints,
+        tol=tol,
+        gtol=gtol,
+        xtol=xtol,
+        ftol=ftol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        history=history,
+        options=options,
+    )
+    plan, x = make_plan(fun, x, layout, args, method, settings)
+    watcher = spectator(callback, progress, layout, plan.solver.name)
+    result = driver.solve_plan(plan, x, resume, watcher)
+    result = dataclasses.replace(result, x=layout.restore(result.x))
+    if options and options.get("disp") and not is_traced(result):
+        print(result)
+    return result

@@ -33,6 +33,14 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def without_derivatives(tree: Tree) -> Tree:
+    """``tree`` as a constant for differentiation."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
+        tree,
+    )
+
+
 class _Slot:
     """Marks the place of an array in a `Skeleton`."""
 

@@ -11,9 +11,12 @@ from jax import Array
 from qnopt.core.checks import unknown
 from qnopt.core.loop import History
 from qnopt.core.parts import Tree, is_traced
+from qnopt.core.report import describe
 from qnopt.core.state import State
 from qnopt.core.status import Status
 from qnopt.core.stopping import Tolerances
+
+_DERIVED = ["hess_inv", "message", "allvecs"]
 
 
 @jax.tree_util.register_dataclass
@@ -82,9 +85,14 @@ class Result:
         say = np.vectorize(lambda code: Status(code).message, otypes=[object])
         return say(np.asarray(self.status)).tolist()
 
+    @property
+    def allvecs(self) -> Tree:
+        """SciPy's name for ``history.x``."""
+        return None if self.history is None else self.history.x
+
     def keys(self) -> list[str]:
         """The names that can be read by key."""
-        return [field.name for field in dataclasses.fields(self)] + ["hess_inv", "message"]
+        return [field.name for field in dataclasses.fields(self)] + _DERIVED
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
@@ -99,4 +107,4 @@ class Result:
         return self[key] if key in self.keys() else default
 
     def __repr__(self) -> str:
-        return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r}, nit={self.nit!r})"
+        return describe(self)

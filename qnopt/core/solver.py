@@ -21,6 +21,7 @@ from qnopt.core.stopping import Tolerances, blank_monitor
 from qnopt.core.variables import as_variables
 
 UNLIMITED = np.iinfo(np.int32).max
+_CURE = "Use the method, options and problem that made it, or start afresh from state.x."
 
 
 class Answer(NamedTuple):
@@ -64,6 +65,7 @@ class Solver(abc.ABC):
         self, fun: Callable[..., Any], state: State, args: Any = (), **settings: Any
     ) -> State:
         """Do one iteration on the problem given to `init`. A finished state stays as it is."""
+        self.check_stamp(state)
         x, layout = as_variables(state.x)
         return _update(*self._posed(fun, x, layout, args, **settings), state)
 
@@ -119,8 +121,17 @@ class Solver(abc.ABC):
         """The iteration budget when the user sets none."""
         return min(max(200 * n, 5_000), 20_000)
 
-    def _stamp(self) -> np.ndarray:
-        return np.array([FORMAT, zlib.crc32(self.name.encode()) >> 1], np.int32)
+    def stamp(self) -> dict[str, Array]:
+        """What every state carries to say where it comes from.
+
+        The name is a key, so that it can be checked under ``jit``. Its checksum is a value, so
+        that it survives a checkpoint of the leaves alone.
+        """
+        return {self.name: jnp.asarray([FORMAT, self._checksum], jnp.int32)}
+
+    @property
+    def _checksum(self) -> int:
+        return zlib.crc32(self.name.encode()) >> 1
 
     def blank(self, problem: Problem, x: Tree) -> State:
         """The state before the first evaluation."""
@@ -128,34 +139,40 @@ class Solver(abc.ABC):
         state = State(
             x,
             jnp.full((), jnp.inf, vectors.scalar_dtype(x)),
-            jax.tree.map(jnp.zeros_like, x) if self.uses_gradient else None,
+            vectors.narrow(vectors.zeros(x), x) if self.uses_gradient else None,
             problem.blank_aux(),
             jnp.full((), int(Status.RUNNING), jnp.int32),
             *(count, count, count, count),
             jnp.full((), START, jnp.int32),
             blank_monitor(x),
             None,
-            jnp.asarray(self._stamp()),
+            self.stamp(),
         )
         return state._replace(inner=self.blank_inner(problem, state))
 
-    def check_state(self, state: Any, blank: State) -> None:
-        """Raise unless ``state`` came from this method, on a problem like that of ``blank``."""
-        if not isinstance(state, State):
+    def check_stamp(self, state: Any, kind: type = State) -> None:
+        """Raise unless ``state`` is of this ``kind``, and came from this method."""
+        if type(state) is not kind:
             raise TypeError(
                 f"Expected a solver state, such as result.state, but got a {type(state).__name__}. "
                 "To restore a checkpoint as a state, give it a state of the same solve as target."
             )
-        cure = "Use the method, options and problem that made it, or start afresh from state.x."
-        if not is_traced(state.stamp):
-            version, method = np.asarray(state.stamp).reshape(-1, 2)[0]
-            if version != FORMAT:
-                raise ValueError(
-                    f"This state has format {version}, but this release reads format {FORMAT}. "
-                    "Upgrade qnopt."
-                )
-            if method != self._stamp()[1]:
-                raise ValueError(f"This state comes from another method than {self.name!r}. {cure}")
+        ((name, numbers),) = state.stamp.items()  # type: ignore[attr-defined]
+        version, checksum = FORMAT, self._checksum
+        if not is_traced(numbers):
+            version, checksum = np.asarray(numbers).reshape(-1, 2)[0]
+        if version != FORMAT:
+            raise ValueError(
+                f"This state has format {version}, but this release reads format {FORMAT}. "
+                "Upgrade qnopt."
+            )
+        if name != self.name or checksum != self._checksum:
+            origin = "another method" if name == self.name else f"method {name!r}"
+            raise ValueError(f"This state comes from {origin}, not from {self.name!r}. {_CURE}")
+
+    def check_state(self, state: Any, blank: Any) -> None:
+        """Raise unless ``state`` came from this method, on a problem like that of ``blank``."""
+        self.check_stamp(state, type(blank))
         found, wanted = (
             {jax.tree_util.keystr(k): f"{a.dtype}{list(a.shape)}" for k, a in leaves}
             for leaves in map(jax.tree.leaves_with_path, (state, blank))
@@ -165,7 +182,7 @@ class Solver(abc.ABC):
                 raise ValueError(
                     f"This state does not fit method {self.name!r} on this problem: the dtype and "
                     f"shape of state{key} are {found.get(key, 'missing')}, where "
-                    f"{wanted.get(key, 'nothing')} is expected. {cure}"
+                    f"{wanted.get(key, 'nothing')} is expected. {_CURE}"
                 )
 
 

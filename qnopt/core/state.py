@@ -31,7 +31,7 @@ class State(NamedTuple):
         phase: what the solver does next.
         monitor: what the stopping rule remembers.
         inner: what the method remembers.
-        stamp: the format number and a checksum of the method's name.
+        stamp: the method's name, with the format number and a checksum of the name.
     """
 
     x: Tree
@@ -46,4 +46,4 @@ class State(NamedTuple):
     phase: Array
     monitor: Monitor
     inner: Tree
-    stamp: Array
+    stamp: dict[str, Array]

@@ -1,0 +1,178 @@
+"""The solvers as Optax transforms."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qnopt.api.methods import choose_solver
+from qnopt.constraints.posing import constrain
+from qnopt.core import vectors
+from qnopt.core.checks import check_number
+from qnopt.core.parts import Tree, is_array
+from qnopt.core.posing import pose
+from qnopt.core.problem import Evaluation, Problem
+from qnopt.core.solver import Solver
+from qnopt.core.stopping import Tolerances
+from qnopt.core.variables import Layout, as_variables
+from qnopt.interop import rate, searching
+from qnopt.interop.signatures import accepted_keywords
+
+_RIGHT_CALL = """Call it as
+
+    value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+    updates, state = tx.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+
+or make it with qnopt.as_optax(method, value_fn=loss), or, to step from gradients alone, with
+qnopt.as_optax(method, learning_rate=...)."""
+
+
+def _variables(params: Tree) -> tuple[Tree, Layout]:
+    """Like `as_variables`, but a mask may leave nothing to optimize."""
+    return as_variables(params) if jax.tree.leaves(params) else (params, Layout(None))
+
+
+def _like(x: Tree, tree: Tree, name: str) -> Tree:
+    """``tree`` with the structure and dtypes of ``x``, without the leaves that are masked there."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    slots, structure = jax.tree.flatten(x, is_masked)
+    found = [a for a in jax.tree.leaves(tree, is_masked) if not callable(a)]
+    if len(found) != len(slots) or any(
+        is_array(a) and a.shape != jnp.shape(b) for a, b in zip(slots, found, strict=True)
+    ):
+        raise ValueError(
+            f"{name} must be shaped like the parameters, {jax.tree.map(jnp.shape, x)}, but its "
+            f"leaves have shapes {[jnp.shape(a) for a in found if not is_masked(a)]}."
+        )
+    return structure.unflatten(
+        a if is_masked(a) else vectors.cast(b, a.dtype) for a, b in zip(slots, found, strict=True)
+    )
+
+
+def _check_searching(solver: Solver) -> None:
+    if not solver.uses_gradient or type(solver).adopt is Solver.adopt:
+        reason = "is for constrained problems" if solver.uses_gradient else "takes no gradient"
+        raise ValueError(
+            f"Method {solver.name!r} {reason}, so it cannot be an Optax transform. Use "
+            "qnopt.minimize for it, or a method such as 'lbfgs' here."
+        )
+
+
+def as_optax(
+    method: str | Solver = "lbfgs",
+    *,
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    value_fn: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """A method as an Optax transform. Its updates are ready for ``optax.apply_updates``.
+
+    Without ``learning_rate``, an update is one iteration of the method, line search or trust
+    region included. It needs the keywords ``value``, ``grad`` and ``value_fn``, as ``optax.lbfgs``
+    does, unless ``value_fn`` is given here. Other keywords, such as a batch, go to ``value_fn``
+    if it accepts them.
+
+    With ``learning_rate``, an update is that multiple of the method's direction, and gradients
+    are enough. A ``value_fn`` is then used to measure curvature on one batch.
+
+    Args:
+        method: a method's name or a solver.
+        learning_rate: a number or a schedule. One is the full quasi-Newton step.
+        value_fn: the loss, as ``value_fn(params, **keywords)``.
+        bounds: a box for the parameters, as in `minimize`.
+        options: keywords for the factory of the method named.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, qnopt
+        >>> loss = lambda p: jnp.sum((p - 3.0) ** 2)
+        >>> tx, p = qnopt.as_optax("lbfgs", value_fn=loss), jnp.zeros(2)
+        >>> state = tx.init(p)
+        >>> for _ in range(3):
+        ...     updates, state = tx.update(jax.grad(loss)(p), state, p)
+        ...     p = optax.apply_updates(p, updates)
+        >>> [round(float(v), 3) for v in p]
+        [3.0, 3.0]
+    """
+    searches = learning_rate is None
+    solver = choose_solver(method, options, 0, searches and bounds is not None, False)
+    if searches:
+        _check_searching(solver)
+    else:
+        solver = rate.checked(solver)
+        if not callable(learning_rate):
+            check_number("learning_rate", learning_rate)
+    if value_fn is not None and not callable(value_fn):
+        raise TypeError(
+            f"value_fn must be a function, but is {value_fn!r}. Under optax.inject_hyperparams, "
+            "pass static_args='value_fn'."
+        )
+    bound_fn = value_fn
+
+    def posed(
+        fun: Callable[..., Any] | None, x: Tree, layout: Layout, extra: Mapping[str, Any]
+    ) -> tuple[Solver, Problem]:
+        keywords = {} if fun is None else accepted_keywords(fun, extra)
+
+        def loss(params: Tree, keywords: dict[str, Any]) -> Any:
+            return (
+                jnp.zeros((), vectors.scalar_dtype(x)) if fun is None else fun(params, **keywords)
+            )
+
+        problem = pose(loss, x, layout, (keywords,))
+        if not jax.tree.leaves(x):
+            return solver, problem
+        if bounds is not None:
+            problem = constrain(problem, x, layout, bounds)[0]
+        return solver.fitted(problem, x, Tolerances()), problem
+
+    def init(params: Tree) -> Any:
+        x, layout = _variables(params)
+        return (searching if searches else rate).init(*posed(None, x, layout, {}), x)
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        grad: Tree = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[Tree, Any]:
+        if not jax.tree.leaves(updates):
+            return updates, state
+        fun = value_fn or bound_fn
+        needed = {"params": params} if searches or fun or bounds is not None else {}
+        if searches and bound_fn is None:
+            needed |= {"value": value, "grad": grad, "value_fn": fun}
+        if missing := [name for name, given in needed.items() if given is None]:
+            raise TypeError(f"This transform's update needs {', '.join(missing)}. {_RIGHT_CALL}")
+        if not isinstance(state, searching.SearchingState if searches else rate.RateState):
+            raise TypeError(
+                f"This state, a {type(state).__name__}, does not come from this transform's init."
+            )
+        held = state.solver if searches else state
+        solver.check_stamp(held, type(held))
+
+        x, layout = _variables(held.x if params is None else params)
+        fitted, problem = posed(fun, x, layout, extra)
+        if learning_rate is None:
+            at_x = None
+            if value is not None and grad is not None:
+                value = vectors.cast(value, vectors.scalar_dtype(x)).reshape(())
+                at_x = Evaluation(value, vectors.conjugate(_like(x, grad, "grad")), None)
+            step, state = searching.update(fitted, problem, x, at_x, state)
+        else:
+            size = learning_rate(state.steps) if callable(learning_rate) else learning_rate
+            size = vectors.cast(size, vectors.scalar_dtype(x))
+            g = _like(x, updates, "updates")
+            step, state = rate.update(fitted, problem, fun is not None, x, g, size, state)
+        return jax.tree.structure(updates).unflatten(jax.tree.leaves(step)), state
+
+    return optax.GradientTransformationExtraArgs(init, update)

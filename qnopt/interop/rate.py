@@ -1,0 +1,129 @@
+"""An Optax update that is a learning rate times a curvature model's direction.
+
+With no values to search on, two safeguards take the line search's place. A radius bounds each
+step, and shrinks when the gradients at its two ends say that it went uphill. And a pair of
+gradients from different batches is learned only if it agrees with the pair before: noise looks
+like curvature, and would shrink the steps to nothing.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnopt.core import vectors
+from qnopt.core.compiled import compiled
+from qnopt.core.parts import Tree
+from qnopt.core.problem import Problem
+from qnopt.core.solver import Solver
+from qnopt.core.vectors import dot
+from qnopt.curvature.dense import Dense
+from qnopt.curvature.first_order import Memoryless, Steepest
+from qnopt.curvature.limited import Limited
+from qnopt.curvature.protocol import Step
+from qnopt.interop.steps import step_to
+
+
+class RateState(NamedTuple):
+    """What the next update needs of the last."""
+
+    steps: Array
+    x: Tree  # where the last update led, if nothing changed it
+    x_old: Tree  # where it started
+    g_old: Tree
+    s_old: Tree  # the last pair of differences
+    y_old: Tree
+    radius: Array
+    model: Tree
+    stamp: dict[str, Array]
+
+
+def checked(solver: Any) -> Solver:
+    """``solver``, if its direction has a length that a learning rate can scale."""
+    model = getattr(solver, "model", None)
+    if solver.name == "l-bfgs-b":  # Bounds are kept by projection here.
+        return dataclasses.replace(solver, model=model.limited)
+    if not isinstance(model, Dense | Limited | Memoryless | Steepest):
+        raise ValueError(
+            f"Method {solver.name!r} needs its step control, so it takes no learning_rate. Leave "
+            "that out and give it value_fn, or use 'lbfgs', 'bfgs' or 'steepest-descent'."
+        )
+    return solver
+
+
+@compiled
+def init(solver: Any, problem: Problem, x: Tree) -> RateState:
+    """The state before the first update."""
+    zeros, radius = vectors.zeros(x), jnp.zeros((), vectors.scalar_dtype(x))
+    model, stamp = solver.model.blank(problem, x), solver.stamp()
+    return RateState(jnp.zeros((), jnp.int32), x, x, zeros, zeros, zeros, radius, model, stamp)
+
+
+def _norm(v: Tree) -> Array:
+    """The norm, with a derivative at zero."""
+    square = dot(v, v)
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+def _is_curved(s: Tree, y: Tree) -> Array:
+    return dot(s, y) > vectors.epsilon(s) ** 0.5 * _norm(s) * _norm(y)
+
+
+def _next_radius(radius: Array, s: Tree, g_old: Tree, g: Tree) -> Array:
+    """By the trapezoid rule, the step s changed f by sᵀ(g_old + g)/2."""
+    uphill, length = dot(s, vectors.add(g_old, g)) > 0, _norm(s)
+    return jnp.where(uphill, length / 2, jnp.maximum(radius, 2 * length))
+
+
+@compiled
+def update(
+    solver: Any, problem: Problem, has_loss: bool, x: Tree, g: Tree, rate: Array, state: RateState
+) -> tuple[Tree, RateState]:
+    """One step from ``x``, where the gradient is ``g``; the step and the new state."""
+    solver.check_state(state, jax.eval_shape(lambda: init(solver, problem, x)))
+    model, box, no = solver.model, problem.bounds, jnp.zeros((), bool)
+
+    def free(x: Tree, g: Tree) -> Tree:
+        return vectors.widen(g if box is None else box.free_gradient(x, g))
+
+    g, first, radius = free(x, g), state.steps == 0, state.radius
+    s, y, paired = vectors.subtract(x, state.x_old), vectors.subtract(g, state.g_old), no
+    if not has_loss:
+        # On a quadratic s₁ᵀy₂ = s₂ᵀy₁. Noise in the gradient that both pairs share breaks that.
+        asymmetry = abs(dot(s, state.y_old) - dot(state.s_old, y))
+        consistent = 4 * asymmetry <= abs(dot(s, y)) + abs(dot(state.s_old, state.y_old))
+        paired = (state.steps > 1) & consistent & _is_curved(s, y)
+        radius = _next_radius(radius, s, state.g_old, g)
+    proposal = model.propose(
+        problem, state.model, Step(x, g, s, y, state.g_old, s, paired, first, no)
+    )
+    step, memory = vectors.scale(rate, free(x, vectors.scale(-1, proposal.d))), proposal.memory
+
+    radius = jnp.where(radius > 0, radius, rate)
+    if not isinstance(model, Steepest):  # which is plain gradient descent, and learns nothing
+        length = _norm(step)
+        step = vectors.scale(
+            jnp.where(length > radius, radius, 1) / jnp.where(length > radius, length, 1), step
+        )
+    target = vectors.narrow(vectors.subtract(x, step), x)
+    step, reached = step_to(x, target if box is None else box.clip(target), box)
+
+    if has_loss:
+        g_new = free(reached, problem.gradient(reached))
+        s, y = vectors.subtract(reached, x), vectors.subtract(g_new, g)
+        sound = jnp.isfinite(vectors.max_norm(g_new))
+        radius = jnp.where(sound, _next_radius(radius, s, g, g_new), _norm(s) / 4)
+        step, reached = vectors.where(
+            sound, (step, reached), (jax.tree.map(jnp.zeros_like, step), x)
+        )
+        g_new, y = vectors.where(sound, (g_new, y), (g, vectors.zeros(y)))
+        memory = model.propose(
+            problem, memory, Step(reached, g_new, s, y, g, s, _is_curved(s, y), no, no)
+        ).memory
+    new = RateState(state.steps + 1, reached, x, g, s, y, radius, memory, state.stamp)
+    # A non-finite gradient is skipped, so that it cannot lodge in the model.
+    return vectors.where(
+        jnp.isfinite(vectors.max_norm(g)), (step, new), (jax.tree.map(jnp.zeros_like, step), state)
+    )
