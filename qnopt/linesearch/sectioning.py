@@ -67,6 +67,7 @@ class Fitting(NamedTuple):
 
     span: Interval
     fits: Array  # parabolas fitted so far
+    fitted: Array  # whether the trial under way is the bottom of one
 
 
 @part
@@ -85,19 +86,21 @@ class QuadraticFit(LineSearch):
             largest = vectors.max_norm(ray.direction)
             length = largest * vectors.norm(vectors.scale(1 / largest, ray.direction))
             step = vectors.cast(self.distance, step.dtype) / length
-        return step, Fitting(_opened(line, step), jnp.zeros((), jnp.int32))
+        return step, Fitting(_opened(line, step), jnp.zeros((), jnp.int32), jnp.zeros((), bool))
 
     def tell(self, line: Line, memory: Fitting, trial: Trial) -> tuple[Array, Array, Fitting]:
         span, resolution, done = _told(line, memory.span, trial, 0.0)
         x = span.best.t
         vertex = interval.parabola(span.best, span.low, span.high)[0]
         # The trial that closes the interval is followed by the midpoint of that last step.
-        fit = span.closed & (memory.span.closed | (x == 0)) & jnp.isfinite(vertex)
+        # Around α = 0 a steep end can mislead every parabola, so only one is tried there.
+        fit = jnp.where(x == 0, memory.fits == 0, memory.span.closed) & jnp.isfinite(vertex)
         step = jnp.where(fit, vertex, span.larger_side / 2)
         step = jnp.where(span.closed, step, jnp.where(x == trial.step, x, interval.outward(span)))
         following = jnp.maximum(interval.spaced(span, step, resolution), -line.longest)
-        done |= (memory.fits > self.refits) & (x != 0)
-        return verdict(False, done), following, Fitting(span, memory.fits + fit.astype(jnp.int32))
+        done |= memory.fitted & (memory.fits > self.refits) & (x != 0)
+        fits = memory.fits + fit.astype(jnp.int32)
+        return verdict(False, done), following, Fitting(span, fits, fit)
 
 
 def _sectioning(interpolate: bool, tol: float, max_steps: int) -> LineSearch:
