@@ -99,6 +99,20 @@ def test_a_black_box_with_a_crease_that_no_axis_follows(method):
     assert (result.jac, result.state.grad, result.njev) == (None, None, 0)
 
 
+def test_crossing_creases_give_no_false_success():
+    def f(x, A, b):
+        return 1 + jnp.sum(abs(A @ (x - b)))
+
+    for seed in range(4):
+        A, b = random_quadratic(seed, 8)
+        result = qnopt.minimize(f, np.zeros(8), (A, b), "coordinate")
+        assert not result.success or result.fun < 1 + 1e-6
+        # Kinks along the axes are no obstacle.
+        result = qnopt.minimize(f, np.zeros(8), (np.diag(np.diag(A)), b), "coordinate")
+        assert result.success
+        np.testing.assert_allclose(result.x, b, atol=1e-12)
+
+
 def test_gtol_brings_in_the_gradient():
     result = qnopt.minimize(quartic, [0.0, 3.0], method="hooke-jeeves", gtol=1e-6)
     assert result.status == qnopt.Status.CONVERGED_GRADIENT

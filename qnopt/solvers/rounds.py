@@ -38,6 +38,7 @@ class Round(NamedTuple):
     k: Array  # the leg in progress
     last: Array  # whether that leg ends the round
     audit: Array  # whether this is the round of `directionsets.audit`
+    rises: Array  # what such a round has seen
     number: Array
 
 
@@ -86,7 +87,7 @@ class Rounds(Solver):
     def default_maxiter(self, n: int) -> int:
         if self.directions.iterates_rounds:
             return super().default_maxiter(n)
-        return min(max(2_000 * n, 20_000), 200_000)
+        return min(max(5_000 * n, 20_000), 200_000)
 
     def _begin(self, problem: Problem, at: Position, d: Tree, line: Line) -> progress.Search:
         def phi(step: Array) -> Array:
@@ -101,7 +102,7 @@ class Rounds(Solver):
         shapes = jax.eval_shape(lambda: self._begin(problem, here, d, Line(*[zero] * 6)))
         search = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         count, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-        lap = Round(state.x, zero, count, no, no, count)
+        lap = Round(state.x, zero, count, no, no, jnp.zeros(3, zero.dtype), count)
         return RoundsState(here, d, search, self.directions.fresh(state.x), lap, no, zero, zero)
 
     def _forced(
@@ -115,7 +116,8 @@ class Rounds(Solver):
         inner: RoundsState = state.inner
         starting, d = state.phase == START, inner.direction
         here = inner.here._replace(x=vectors.where(starting, state.x, inner.here.x))
-        jumping = inner.round.audit & (inner.round.k == 0) & (not self.gradient)
+        jumping = inner.round.audit & audit.is_jump(inner.round.k, vectors.size(d))
+        jumping &= not self.gradient
         step = jnp.where(starting, 0, jnp.where(jumping, 1, inner.search.step))
         x = _along(here.x, step, d)
         if self.gradient:
@@ -151,9 +153,9 @@ class Rounds(Solver):
         trial = _reached(state.inner)
         return Answer(*vectors.where(trial.f < state.value, trial, _current(state)))
 
-    def _evidence(self, inner: RoundsState, at: Position, lap: Round) -> stopping.Evidence:
+    def _evidence(self, state: State, at: Position, lap: Round) -> stopping.Evidence:
         """What the stopping rule is shown. Only a finished round counts as a step."""
-        search, s = inner.search, vectors.subtract(at.x, lap.origin)
+        search, s = state.inner.search, vectors.subtract(at.x, lap.origin)
         moved = lap.last & (vectors.max_norm(s) > 0)
         audited = lap.last & lap.audit
         if self.gradient:
@@ -163,7 +165,10 @@ class Rounds(Solver):
             # A gradient that never shrinks vouches for nothing, so only an audit can end the solve.
             g = jax.tree.map(lambda a: jnp.full_like(a, jnp.finfo(a.dtype).tiny), s)
             failed, informed = lap.last & ~(lap.gain > search.line.noise), jnp.zeros((), bool)
-            promise = jnp.where(audited, abs(lap.gain), jnp.nan)
+            # In a plane the audit's sweep lands on a crease through x, and then follows it.
+            doubt = audit.is_creased(lap.rises, search.line.noise) & (vectors.size(s) > 2)
+            doubt &= abs(at.f) > vectors.epsilon(at.x) ** 0.75 * state.monitor.height
+            promise = jnp.where(audited, jnp.where(doubt, jnp.inf, abs(lap.gain)), jnp.nan)
         # A step rule can go uphill, and what an audit found down there then says nothing.
         promise = jnp.where(lap.gain < -100 * search.line.noise, jnp.inf, promise)
         return stopping.Evidence(
@@ -239,9 +244,10 @@ class Rounds(Solver):
         detour = walked & lap.audit & ~lap.last & (not self.gradient)
         at = vectors.where(detour, _current(state), inner.here)
         gain = jnp.where(walked & ~detour, before.here.f - at.f, 0)
-        lap = lap._replace(gain=lap.gain + gain, last=lap.last & walked)
+        rises = audit.noted(lap.rises, lap.k, vectors.size(at.x), inner.here.f - at.f)
+        lap = lap._replace(gain=lap.gain + gain, last=lap.last & walked, rises=rises)
 
-        evidence = self._evidence(inner, at, lap)
+        evidence = self._evidence(state, at, lap)
         verdict = stopping.judge(
             state.monitor, evidence, tolerances, lap.number, problem.value_dtype
         )
@@ -272,6 +278,7 @@ class Rounds(Solver):
             jnp.zeros_like(lap.k),
             lap.last,
             verdict.restart,
+            lap.rises,
             lap.number + lap.last.astype(jnp.int32),
         )
         lap = vectors.where(anew, first, lap._replace(k=lap.k + walked.astype(jnp.int32)))
