@@ -107,6 +107,10 @@ def test_three_points_are_checked(method):
         qnopt.minimize_scalar(hump, (3, 4, 5), method=method)
 
 
+def test_bounds_may_cut_a_bracket_short():
+    assert solve("hump", bracket=(1, 1.5, 3), bounds=(0, 1.8)).x == 1.8
+
+
 def test_a_wrong_bracket_in_a_batch_fails_alone():
     brackets = jnp.array([[1, 1.5, 3], [3, 4, 5], [1, 3, 1.5]])
     result = jax.vmap(lambda points: qnopt.minimize_scalar(FUNCTIONS["hump"], points))(brackets)

@@ -189,6 +189,8 @@ def minimize_scalar(
     dtype = _dtype(bracket, bounds) if resume is None else _dtype(getattr(resume, "x", None))
     points = [] if bracket is None else _points(bracket, dtype)
     box = None if bounds is None else _box(bounds, dtype)
+    if box is not None:
+        points = points[-2:]  # Bounds may cut a valid bracket short, so it is only a start.
     tolerances = Tolerances(gtol, xtol, ftol).checked(vectors.wide_dtype(np.zeros((), dtype)))
     x, low, high, stride = _start(rule, points, box, tolerances.xtol, dtype)
     solver = OneVariable(name, rule, low, high, stride, claimed=len(points) == 3)
