@@ -78,5 +78,6 @@ def levenberg_marquardt(x: Tree, **options: Unpack[FitOptions]) -> Solver:
         _raveled_scale(options.get("x_scale", "jac"), x),
         check_count("max_size", options.get("max_size", DENSE_LIMIT)),
     )
-    control = radius_control({"shrink": 0.5, **options})
+    # Fits often follow long curved valleys, where a radius cut too hard is slow to recover.
+    control = radius_control({"shrink": 0.4, "eta": 1e-3, **options})
     return BoxedTrustRegion("levenberg-marquardt", model, LevenbergMarquardt(), control)

@@ -31,8 +31,6 @@ from qnopt.trustregion.models import Hessian, HessianProducts, Secant
 from qnopt.trustregion.protocol import Curvature
 from qnopt.trustregion.steps import Damped, Dogleg, Steihaug
 
-_ETA = 1e-3
-
 
 def newton(
     *,
@@ -135,7 +133,7 @@ def subspace_newton(
 
 
 def damped_newton(
-    damping: float | None = None, *, eta: float = _ETA, max_size: int = DENSE_LIMIT
+    damping: float | None = None, *, eta: float = 1e-3, max_size: int = DENSE_LIMIT
 ) -> Solver:
     """Solve (B + μI)s = −g, where B is the Hessian and the gain ratio ρ steers μ.
 
@@ -180,7 +178,7 @@ def radius_control(options: Mapping[str, Any]) -> Radius:
     control = Radius(
         options.get("initial_trust_radius"),
         options.get("max_trust_radius", math.inf),
-        options.get("eta", _ETA),
+        options.get("eta", 0.15),
         options.get("shrink_below", 0.25),
         options.get("grow_above", 0.75),
         options.get("shrink", 0.25),
@@ -243,7 +241,7 @@ def trust_exact(**options: Unpack[TrustOptions]) -> Solver:
               method's own.
             - ``initial_trust_radius``: default 1, or ‖x₀‖/1000 if that is larger.
             - ``max_trust_radius``: default ∞.
-            - ``eta``: accept a step if ρ is above this. Default: 0.001.
+            - ``eta``: accept a step if ρ is above this. Default: 0.15.
             - ``shrink_below``, ``shrink``: if ρ is below the first, multiply the radius by the
               second. Defaults: ¼ and ¼.
             - ``grow_above``, ``grow``: likewise if ρ is above the first and the step is on the

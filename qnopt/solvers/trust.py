@@ -163,7 +163,10 @@ class TrustRegion(Solver):
         model = self.model.quadratic(problem, memory, x, g)
         step = self.rule(model, limit, inner.candidate.shift, forcing(gradient, steepest))
 
-        visible = stopping.relative_size(step.s, x, state.monitor.extent) > vectors.epsilon(x) / 4
+        # The stopping rule takes a very small variable for zero; a model may know its true scale.
+        size = stopping.relative_size(step.s, x, state.monitor.extent)
+        emphasis = jnp.fmax(self.model.relative_size(memory, step.s, x) / size, 1)
+        visible = emphasis * size > vectors.epsilon(x) / 4
         possible = visible & (step.gain > 0)
         evidence = stopping.Evidence(
             x=x,
@@ -173,7 +176,7 @@ class TrustRegion(Solver):
             decrease=outcome.decrease,
             moved=outcome.moved,
             failed=~possible,
-            d=step.s,
+            d=vectors.scale(jnp.where(size > 0, emphasis, 1), step.s),
             remaining=step.gain,
             informed=~step.limited & self.model.informed(memory),
             noise=jnp.maximum(outcome.noise, self.model.noise(memory)),

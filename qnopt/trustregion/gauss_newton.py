@@ -13,6 +13,7 @@ from jax import Array, lax
 from qnopt.core import vectors
 from qnopt.core.checks import check_dense
 from qnopt.core.parts import Tree, part
+from qnopt.core.stopping import ZERO
 from qnopt.core.vectors import matmul
 from qnopt.curvature import factors
 from qnopt.curvature.factors import lengths
@@ -46,6 +47,7 @@ class JacobianMemory(NamedTuple):
     residual: Array  # ‖r‖
     scale: Array  # D
     noise: Array
+    extent: Array  # the largest entry of sizes·x so far
 
     def inverse_hessian(self) -> Array:
         """(JᵀJ)⁻¹."""
@@ -84,7 +86,7 @@ class GaussNewton(Curvature):
     def blank(self, problem: Any, x: Tree) -> JacobianMemory:
         n, dtype = vectors.size(x), vectors.scalar_dtype(x)
         v, zero = jnp.zeros(n, dtype), jnp.zeros((), dtype)
-        return JacobianMemory(jnp.zeros((n, n), dtype), v, v, zero, v, zero)
+        return JacobianMemory(jnp.zeros((n, n), dtype), v, v, zero, v, zero, zero)
 
     def learn(self, problem: Any, memory: JacobianMemory, lesson: Lesson) -> JacobianMemory:
         def renewed() -> JacobianMemory:
@@ -93,9 +95,10 @@ class GaussNewton(Curvature):
             R, c = factors.triangular(columns / nonzero(sizes)[:, None], r / nonzero(residual))
             # Each residual is a difference of terms about as large as Σ|Jᵢⱼxⱼ|, and carries their
             # rounding error. In a good fit that is far more than the rounding of f itself.
-            terms = matmul(abs(vectors.ravel(lesson.x)), abs(columns))
-            noise = 2 * vectors.epsilon(lesson.x) * lengths(r * terms)
-            return JacobianMemory(R, c, sizes, residual, memory.scale, noise)
+            x = abs(vectors.ravel(lesson.x))
+            noise = 2 * vectors.epsilon(lesson.x) * lengths(r * matmul(x, abs(columns)))
+            extent = jnp.maximum(memory.extent, jnp.max(sizes * x))
+            return JacobianMemory(R, c, sizes, residual, memory.scale, noise, extent)
 
         memory = lax.cond(lesson.arrived, renewed, lambda: memory)
         if self.x_scale is not None:
@@ -117,6 +120,12 @@ class GaussNewton(Curvature):
         size = lengths(memory.scale * vectors.ravel(lesson.x))
         cancel = memory.residual * jnp.max(memory.weights)
         return jnp.where(size > 0, jnp.maximum(size, cancel / 1000), 10 * cancel)
+
+    def relative_size(self, memory: JacobianMemory, s: Tree, x: Tree) -> Array:
+        s, x = (memory.sizes * abs(vectors.ravel(v)) for v in (s, x))
+        return jnp.max(
+            s / (x + ZERO * jnp.where(memory.extent > 0, memory.extent, memory.residual))
+        )
 
     def noise(self, memory: JacobianMemory) -> Array:
         return memory.noise

@@ -84,6 +84,10 @@ class Curvature(abc.ABC):
         """Whether the model has seen any curvature."""
         return True
 
+    def relative_size(self, memory: Any, s: Tree, x: Tree) -> Any:
+        """The largest entry of ``s`` relative to ``x``, if the model can scale the variables."""
+        return 0
+
     def noise(self, memory: Any) -> Any:
         """The rounding error of f, as far as the model can tell."""
         return 0
