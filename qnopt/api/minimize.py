@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from numbers import Number
 from typing import Any
 
 from qnopt.api.planning import Settings, make_plan
@@ -97,7 +98,13 @@ def minimize(
         history=history,
         options=options,
     )
-    plan, x = make_plan(fun, x, layout, args, method, settings)
+    try:
+        plan, x = make_plan(fun, x, layout, args, method, settings)
+    except (TypeError, AttributeError, ValueError):
+        # A tuple of numbers is a pytree, unless the objective wants an array as it would in SciPy.
+        if type(x0) is not tuple or not all(isinstance(item, Number) for item in x0):
+            raise
+        plan, x = make_plan(fun, *as_variables(list(x0)), args, method, settings)
     watcher = spectator(callback, progress, layout, plan.solver.name)
     result = driver.solve_plan(plan, x, resume, watcher)
     result = dataclasses.replace(result, x=layout.restore(result.x))

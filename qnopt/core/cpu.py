@@ -115,7 +115,8 @@ def _tagged(function: Flat, *arrays: Any) -> list[Any]:
     """``function(*arrays)`` as one kernel.
 
     XLA aborts the process if a tagged call has an operand that it does not read. So one more
-    output reads them all, and empty arrays, which cannot be read, are made inside.
+    output reads them all; a barrier keeps XLA from reading a copy of a constant instead; and empty
+    arrays, which cannot be read, are made inside.
     """
     empty = [jnp.size(array) == 0 for array in arrays]
 
@@ -125,7 +126,8 @@ def _tagged(function: Flat, *arrays: Any) -> list[Any]:
         outputs = function(*(jnp.zeros_like(a) if gone else next(supply) for a, gone in pairs))
         return outputs, functools.reduce(lax.add, map(_corner, operands), np.float32(0))
 
-    outputs = jax.jit(kernel)(*(a for a, gone in zip(arrays, empty, strict=True) if not gone))
+    operands = [array for array, gone in zip(arrays, empty, strict=True) if not gone]
+    outputs = jax.jit(kernel)(*lax.optimization_barrier(operands))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 

@@ -20,7 +20,9 @@ from qnopt.core.problem import on_flat
 
 
 def _is_floating(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.issubdtype(
+        jnp.result_type(leaf) if isinstance(leaf, float | complex) else leaf.dtype, jnp.inexact
+    )
 
 
 def _push_forward(
@@ -67,7 +69,7 @@ def _root(skeleton: Skeleton, arrays: list[Any], z: Tree, ok: Array) -> Tree:
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(skeleton: Skeleton, primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
-    arrays, z, ok = primals
+    arrays, z, ok = jax.tree.map(jnp.asarray, primals)
     z = _root(skeleton, arrays, z, ok)
     conditions = skeleton.fill(arrays)
 
@@ -89,7 +91,7 @@ def _known(name: str, skeleton: Skeleton, arrays: list[Any], z: Tree, ok: Array,
 
 @functools.partial(_known.defjvp, symbolic_zeros=True)
 def _known_jvp(name: str, skeleton: Skeleton, primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
-    arrays, z, ok, out = primals
+    arrays, z, ok, out = jax.tree.map(jnp.asarray, primals)
     out = _known(name, skeleton, arrays, z, ok, out)
     outputs, structure = jax.tree.flatten(out)
     leaves, z_structure = jax.tree.flatten(z)

@@ -36,7 +36,11 @@ def is_traced(tree: Tree) -> bool:
 def without_derivatives(tree: Tree) -> Tree:
     """``tree`` as a constant for differentiation."""
     return jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
+        lambda leaf: (
+            jax.numpy.asarray(jax.lax.stop_gradient(leaf))
+            if isinstance(leaf, jax.core.Tracer)
+            else leaf
+        ),
         tree,
     )
 

@@ -160,6 +160,8 @@ def judge(
     promise = jnp.where(jnp.isnan(seen.promise), monitor.promise, seen.promise)
     negligible = eps**0.5 * abs(f) + min(1e3, eps**-0.25) * noise
     gained = f < monitor.f_restart - (eps**0.75 * abs(f) + 4 * noise)
+    # A step rule can lead uphill, away from where the restart's promise was made.
+    spent = (promise <= negligible) & (f <= monitor.f_restart + negligible)
     restart = stuck & ~trusted & gained
 
     # Far out along a valley with no bottom, rounding makes a floor that is not there.
@@ -192,7 +194,7 @@ def judge(
             Status.CONVERGED_STEP,
         ),
         (tolerances.default and vanished & seen.informed & seen.moved, Status.CONVERGED_VALUE),
-        (ending & (trusted | (gradient == 0) | (promise <= negligible)), Status.PRECISION_LIMIT),
+        (ending & (trusted | (gradient == 0) | spent), Status.PRECISION_LIMIT),
         (ending, Status.SEARCH_FAILED),
         otherwise=Status.RUNNING,
     )

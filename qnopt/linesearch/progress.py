@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnopt.core import vectors
 from qnopt.core.parts import Tree
+from qnopt.core.problem import Problem
 from qnopt.linesearch.protocol import ACCEPT, CONTINUE, Line, LineSearch, Ray, Trial, origin
 
 
@@ -31,6 +33,26 @@ def begin(rule: LineSearch, line: Line, ray: Ray, kept: Tree) -> Search:
     zero = jnp.zeros_like(step)
     count = jnp.zeros((), jnp.int32)
     return Search(line, step, memory, count, origin(line), kept, zero - 1, zero, zero)
+
+
+def begin_along(
+    rule: LineSearch, problem: Problem, x: Tree, d: Tree, line: Line, kept: tuple[Tree, Tree]
+) -> Search:
+    """Start a search on the objective from ``x``, where the gradient and aux are ``kept``."""
+
+    def phi(step: Array) -> Array:
+        point = vectors.add(x, d, step)
+        return problem.value(jax.tree.map(lambda a, b: a.astype(b.dtype), point, x))[0]
+
+    return begin(rule, line, Ray(x, d, line.f0, kept[0], line.slope0, phi), kept)
+
+
+def blank(rule: LineSearch, problem: Problem, x: Tree, kept: tuple[Tree, Tree]) -> Search:
+    """Room for what `begin_along` returns."""
+    line = Line(*[jnp.zeros((), vectors.scalar_dtype(x))] * len(Line._fields))
+    shapes = jax.eval_shape(lambda: begin_along(rule, problem, x, vectors.widen(x), line, kept))
+    search = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes._replace(kept=None))
+    return search._replace(kept=kept)
 
 
 def observe(

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +14,8 @@ from qnopt.core.status import Status, first_of
 from qnopt.core.stopping import Tolerances
 from qnopt.curvature.protocol import Model, Proposal, Step
 from qnopt.linesearch import progress
-from qnopt.linesearch.protocol import Line, LineSearch, Ray, Trial
+from qnopt.linesearch.protocol import Line, LineSearch, Trial
+from qnopt.linesearch.rules import StepRule
 
 # Why the model is about to be reset, or was before the current search.
 _NO_RESTART, _FIRST, _RECOVERY = 0, 1, 2
@@ -29,6 +29,7 @@ class DescentState(NamedTuple):
     model: Tree
     restart: Array  # a reset that is due
     restarted: Array  # the reset that came before this search
+    lowest: Tree  # the best (x, f, g, aux) so far, if a step rule can lead uphill
 
     def inverse_hessian(self) -> Tree:
         read = getattr(self.model, "inverse_hessian", None)
@@ -54,21 +55,13 @@ class Descent(Solver):
         """The part of the gradient that must vanish at a minimum."""
         return g
 
-    def _begin(self, problem: Problem, state: State, d: Tree, line: Line) -> progress.Search:
-        def phi(step: Array) -> Array:
-            point = vectors.add(state.x, d, step)
-            return problem.value(jax.tree.map(lambda a, b: a.astype(b.dtype), point, state.x))[0]
-
-        ray = Ray(state.x, d, state.value, state.grad, line.slope0, phi)
-        return progress.begin(self.line_search, line, ray, (state.grad, state.aux))
-
     def blank_inner(self, problem: Problem, state: State) -> DescentState:
-        d, zero = vectors.zeros(state.x), jnp.zeros_like(state.value)
-        shapes = jax.eval_shape(lambda: self._begin(problem, state, d, Line(*[zero] * 6)))
-        search = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        search = search._replace(kept=(state.grad, state.aux))
-        first = jnp.full((), _FIRST, jnp.int32)
-        return DescentState(d, search, self.model.blank(problem, state.x), first, first)
+        x, first = state.x, jnp.full((), _FIRST, jnp.int32)
+        search = progress.blank(self.line_search, problem, x, (state.grad, state.aux))
+        lowest = tuple(state[:4]) if isinstance(self.line_search, StepRule) else None
+        return DescentState(
+            vectors.zeros(x), search, self.model.blank(problem, x), first, first, lowest
+        )
 
     def _at_start(self, search: progress.Search, value: Array) -> progress.Search:
         """A search of no trials that ended at α = 0, which is how a new point enters."""
@@ -99,10 +92,19 @@ class Descent(Solver):
         phase = jnp.full_like(state.phase, SETTLE)
         return state._replace(phase=phase, inner=state.inner._replace(search=search))
 
+    def _reached(self, problem: Problem, state: State) -> tuple[Tree, Array, Tree, Tree]:
+        """The search's best trial, with its value, gradient and aux."""
+        best, (g, aux) = state.inner.search.best, state.inner.search.kept
+        return self.along(problem, state.x, best.step, state.inner.direction), best.f, g, aux
+
     def answer(self, problem: Problem, state: State) -> Answer:
         # A budget can end in mid-search, at a trial that is better than the last iterate.
-        best, kept = state.inner.search.best, state.inner.search.kept
-        return Answer(self.along(problem, state.x, best.step, state.inner.direction), best.f, *kept)
+        point, lowest = self._reached(problem, state), state.inner.lowest
+        if lowest is not None:
+            lost = state.status == int(Status.SEARCH_FAILED)
+            lost |= state.status == int(Status.NON_FINITE)
+            point = vectors.where(lost & (lowest[1] < point[1]), lowest, point)
+        return Answer(*point)
 
     def _natural_step(self, state: State, proposal: Proposal, length: Array) -> Array:
         """The model's best idea of the step along its direction, whose norm is ``length``."""
@@ -122,7 +124,7 @@ class Descent(Solver):
     def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         inner: DescentState = state.inner
         search = inner.search
-        x, f, g, aux, *_ = self.answer(problem, state)
+        x, f, g, aux = point = self._reached(problem, state)
         s, y = vectors.subtract(x, state.x), vectors.subtract(g, state.grad)
         searched, moved = search.count > 0, search.best.step != 0
         restart, recovering = inner.restart > _NO_RESTART, inner.restart == _RECOVERY
@@ -176,5 +178,7 @@ class Descent(Solver):
             monitor=monitor,
         )
         due = jnp.where(verdict.restart, _RECOVERY, _NO_RESTART).astype(jnp.int32)
-        search = self._begin(problem, state, d, line)
-        return state._replace(inner=DescentState(d, search, proposal.memory, due, inner.restart))
+        search = progress.begin_along(self.line_search, problem, x, d, line, (g, aux))
+        lowest = inner.lowest and vectors.where(f < inner.lowest[1], point, inner.lowest)
+        inner = DescentState(d, search, proposal.memory, due, inner.restart, lowest)
+        return state._replace(inner=inner)

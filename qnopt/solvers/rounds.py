@@ -18,7 +18,7 @@ from qnopt.curvature.protocol import safe_unit
 from qnopt.directionsets import audit
 from qnopt.directionsets.protocol import DirectionSet, Leg, Place, Walked, normalized
 from qnopt.linesearch import progress
-from qnopt.linesearch.protocol import Line, LineSearch, Ray, Trial
+from qnopt.linesearch.protocol import Line, LineSearch, Trial
 
 
 class Position(NamedTuple):
@@ -89,18 +89,9 @@ class Rounds(Solver):
             return super().default_maxiter(n)
         return min(max(5_000 * n, 20_000), 200_000)
 
-    def _begin(self, problem: Problem, at: Position, d: Tree, line: Line) -> progress.Search:
-        def phi(step: Array) -> Array:
-            point = vectors.add(at.x, d, step)
-            return problem.value(jax.tree.map(lambda a, b: a.astype(b.dtype), point, at.x))[0]
-
-        ray = Ray(at.x, d, at.f, at.g, line.slope0, phi)
-        return progress.begin(self.line_search, line, ray, (at.g, at.extra))
-
     def blank_inner(self, problem: Problem, state: State) -> RoundsState:
         here, d, zero = _current(state), vectors.zeros(state.x), jnp.zeros_like(state.value)
-        shapes = jax.eval_shape(lambda: self._begin(problem, here, d, Line(*[zero] * 6)))
-        search = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        search = progress.blank(self.line_search, problem, here.x, (here.g, here.extra))
         count, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
         lap = Round(state.x, zero, count, no, no, jnp.zeros(3, zero.dtype), count)
         return RoundsState(here, d, search, self.directions.fresh(state.x), lap, no, zero, zero)
@@ -306,7 +297,9 @@ class Rounds(Solver):
         empty = ~((line.longest > 0) & (vectors.max_norm(d) > 0)) | (line.slope0 >= 0)
         inner = inner._replace(
             direction=d,
-            search=self._begin(problem, here, d, line),
+            search=progress.begin_along(
+                self.line_search, problem, here.x, d, line, (here.g, here.extra)
+            ),
             entering=jnp.zeros_like(inner.entering),
         )
         phase = jnp.where(empty & is_running(state.status), state.phase, PROBE)
