@@ -98,6 +98,10 @@ class Constraints:
         """By how much each of the values ``c`` is above its range, or (negative) below it."""
         return c - jnp.clip(c, self.lower, self.upper)
 
+    def slack(self, c: Array) -> Array:
+        """The distance of each of the values ``c`` from its nearer limit; negative outside."""
+        return jnp.minimum(c - self.lower, self.upper - c)
+
     def held_at(self, multipliers: Array) -> Array:
         """The limit that each row presses against, by the sign of its multiplier."""
         return jnp.where(multipliers < 0, self.upper, self.lower)

@@ -48,5 +48,5 @@ class Arc(NamedTuple):
         return f + jnp.sum(self.weights * abs(rows.excess(c)))
 
     def correction(self, c: Array) -> Array:
-        """The shortest step, in the metric of B, that undoes the active rows' curvature."""
+        """The shortest step, in the metric of B, from values ``c`` to the expected ones."""
         return matmul(self.J, matmul(self.expected - c, self.R))

@@ -59,7 +59,9 @@ def _reflect(J: Array, R: Array, v: Array) -> tuple[Array, Array, Array, Array]:
 def _price_range(rows: Rows, at_lower: Array) -> tuple[Array, Array]:
     """The multipliers that each row can have while it holds the limit ``at_lower``."""
     equality = rows.lower == rows.upper
-    return jnp.where(at_lower & ~equality, 0, -rows.cap), jnp.where(at_lower | equality, rows.cap, 0)
+    return jnp.where(at_lower & ~equality, 0, -rows.cap), jnp.where(
+        at_lower | equality, rows.cap, 0
+    )
 
 
 def _solution(g: Array, rows: Rows, at: ActiveSet) -> tuple[Array, Array]:
@@ -86,8 +88,12 @@ def solve(J: Array, g: Array, rows: Rows) -> ActiveSet:
         rounding = rows.rounding + 8 * eps * matmul(abs(rows.A), abs(d))
 
         # The row whose multiplier most wants to rise or fall.
-        below = jnp.where(price < rows.cap, jnp.where(price < 0, rows.upper, rows.lower) - values, 0)
-        above = jnp.where(price > -rows.cap, values - jnp.where(price > 0, rows.lower, rows.upper), 0)
+        below = jnp.where(
+            price < rows.cap, jnp.where(price < 0, rows.upper, rows.lower) - values, 0
+        )
+        above = jnp.where(
+            price > -rows.cap, values - jnp.where(price > 0, rows.lower, rows.upper), 0
+        )
         gaps = jnp.maximum(below, above)
         wanting = ~at.active & ~at.redundant & (gaps > rounding)
         worst = lax.argmax(jnp.where(wanting, gaps / norms, -1), 0, jnp.int32)

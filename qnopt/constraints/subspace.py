@@ -137,7 +137,9 @@ class Boxed(Model):
         pairs = self.limited.learn(memory.pairs, step)
         stored = pairs.updates > before
         new = stored & (jnp.arange(m, dtype=jnp.int32) == before % m)
-        with_s = jnp.where(new[:, None, None], row_products(pairs.rows, step.s)[None], memory.with_s)
+        with_s = jnp.where(
+            new[:, None, None], row_products(pairs.rows, step.s)[None], memory.with_s
+        )
 
         # How the gradient changed on variables that stayed put says nothing about the others.
         y = vectors.scale(pairs.unit, step.y)
@@ -154,7 +156,9 @@ class Boxed(Model):
         flat = jnp.where(pull > 0, reach / pull, 1)
         # A closed box limits any step, so there the first one is the classical one, from B = I.
         closed = vectors.largest(lambda lo, hi: hi - lo, box.lower, box.upper) < jnp.inf
-        flat = jnp.where(closed & step.restart & ~step.recovering, jnp.maximum(flat, pairs.unit), flat)
+        flat = jnp.where(
+            closed & step.restart & ~step.recovering, jnp.maximum(flat, pairs.unit), flat
+        )
         scale = jnp.where(stored, curved, jnp.where(pairs.updates > 0, memory.scale, flat))
         return BoxedMemory(pairs, with_s, scale)
 

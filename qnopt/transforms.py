@@ -1,0 +1,146 @@
+"""Substitutions that remove constraints, so that any unconstrained method applies.
+
+``transforms`` is one `Transform` for every leaf of x, or a pytree like x in which a `Transform`,
+or ``None`` for no substitution, stands for a leaf or a subtree.
+
+Example:
+    >>> import jax.numpy as jnp
+    >>> from qnopt import transforms
+    >>> f = lambda p: p["rate"] - 2 * jnp.log(p["rate"]) + (p["shift"] + 1) ** 2
+    >>> kinds = {"rate": transforms.positive(), "shift": None}
+    >>> x = transforms.minimize(f, {"rate": 1.0, "shift": 0.0}, kinds).x
+    >>> round(float(x["rate"]), 3), round(float(x["shift"]), 3)
+    (2.0, -1.0)
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from qnopt.api import methods
+from qnopt.api.minimize import minimize as minimize_free
+from qnopt.constraints.substitutions import (
+    Transform,
+    interval,
+    linear_equalities,
+    positive,
+    simplex,
+)
+from qnopt.core import vectors
+from qnopt.core.parts import Tree, is_traced
+from qnopt.core.posing import pose
+from qnopt.core.result import Result
+from qnopt.core.solver import Solver
+from qnopt.core.variables import as_variables
+
+__all__ = [
+    "Transform",
+    "forward",
+    "interval",
+    "inverse",
+    "linear_equalities",
+    "minimize",
+    "positive",
+    "simplex",
+]
+
+
+def _per_leaf(direction: str, transforms: Tree, tree: Tree) -> Tree:
+    def is_leaf(node: Any) -> bool:
+        return node is None or isinstance(node, Transform)
+
+    kinds, structure = jax.tree.flatten(transforms, is_leaf=is_leaf)
+    for kind in kinds:
+        if not is_leaf(kind):
+            cure = " Call the factory, as in transforms.positive()." if callable(kind) else ""
+            raise TypeError(f"transforms must hold Transforms or None, but holds {kind!r}.{cure}")
+    try:
+        subtrees = structure.flatten_up_to(tree)
+    except ValueError:
+        raise ValueError(
+            f"transforms must have the structure of x0, {jax.tree.structure(tree)}, but has "
+            f"{structure}. Use None for the parts that are free already."
+        ) from None
+    return structure.unflatten(
+        subtree if kind is None else jax.tree.map(getattr(kind, direction), subtree)
+        for kind, subtree in zip(kinds, subtrees, strict=True)
+    )
+
+
+def forward(transforms: Tree, u: Tree) -> Tree:
+    """The user's variables that the free variables ``u`` stand for."""
+    return _per_leaf("forward", transforms, u)
+
+
+def inverse(transforms: Tree, x: Tree) -> Tree:
+    """The free variables that give ``x``, which must lie strictly inside its limits."""
+    x = as_variables(x)[0]
+    u = _per_leaf("inverse", transforms, x)
+    for (path, free), leaf in zip(jax.tree.leaves_with_path(u), jax.tree.leaves(x), strict=True):
+        if not is_traced(free) and np.isfinite(leaf).all() and not np.isfinite(free).all():
+            raise ValueError(
+                f"x0{jax.tree_util.keystr(path)} must lie strictly inside the range of its "
+                f"transform, but is {leaf}. Start further in, or use bounds=, which allows a "
+                "start on the limit."
+            )
+    return u
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    transforms: Tree,
+    args: Any = (),
+    method: str | Solver | None = None,
+    *,
+    jac: Callable[..., Tree] | bool | str | None = None,
+    has_aux: bool = False,
+    **settings: Any,
+) -> Result:
+    """`qnopt.minimize` over the free variables, with the answer in the user's.
+
+    ``x``, ``jac`` and ``history.x`` of the result are in the user's variables. Tolerances,
+    callbacks, ``hess_inv`` and ``state`` refer to the free ones.
+
+    Args:
+        fun: the objective, in the user's variables.
+        x0: the start, strictly inside the range of its transforms.
+        transforms: the substitutions.
+        args: further arguments of ``fun`` and ``jac``.
+        method: any method.
+        jac: as in `qnopt.minimize`, in the user's variables.
+        has_aux: whether ``fun`` returns ``(value, aux)``.
+        **settings: the other keywords of `qnopt.minimize`, except ``bounds``, ``constraints``,
+            ``hess`` and ``hessp``.
+    """
+    for name in ("bounds", "constraints", "hess", "hessp"):
+        if name in settings:
+            raise TypeError(
+                f"{name} cannot be combined with transforms here. Leave it out, or write it for "
+                "the free variables and call qnopt.minimize on fun(transforms.forward(...))."
+            )
+    x, layout = as_variables(x0)
+    problem = pose(fun, x, layout, args, jac=jac, has_aux=has_aux)
+    sloped = method is None or methods.as_solver(method, settings.get("options")).uses_gradient
+
+    def objective(u: Tree) -> Any:
+        # The user's gradient travels as aux, so that reporting it costs no evaluation.
+        x, pull_back = jax.vjp(lambda u: forward(transforms, u), u)
+        if not sloped:
+            value, aux = problem.value(x)
+            return value.astype(problem.value_dtype), (None, aux)
+        value, grad, aux = problem.evaluate(x)
+        output = value.astype(problem.value_dtype), (grad, aux)
+        return output, pull_back(vectors.conjugate(grad))[0]
+
+    u = inverse(transforms, x)
+    result = minimize_free(objective, u, (), method, jac=sloped or None, has_aux=True, **settings)
+    history = result.history
+    if history is not None:
+        history = history._replace(x=jax.vmap(lambda u: forward(transforms, u))(history.x))
+    grad, aux = result.aux
+    x = layout.restore(forward(transforms, result.x))
+    return dataclasses.replace(result, x=x, jac=grad, aux=aux if has_aux else None, history=history)
