@@ -160,6 +160,7 @@ def test_both_of_scipys_forms_of_bounds(bounds, as_sides):
         (lambda x: x, {"method": "bfgs"}, ValueError, "Unknown least-squares method"),
         (lambda x: x, {"options": {"xscale": 1}}, ValueError, "Did you mean 'x_scale'"),
         (lambda x: x, {"options": {"x_scale": [1, 0]}}, ValueError, "positive"),
+        (lambda x: x, {"options": {"max_size": 1}}, ValueError, "sum of squares to minimize"),
         (lambda x: x, {"has_aux": True}, TypeError, "pair"),
         (lambda x: x[:0], {}, TypeError, "at least one entry"),
         (lambda x: np.exp(x), {}, TypeError, "cannot be traced"),

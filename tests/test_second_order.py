@@ -21,6 +21,7 @@ CASES = {
     "concave start": (lambda x: x[0] ** 4 / 4 - x[0] ** 2 / 2, (0.1, 5)),
     "maximum": (lambda x: jnp.cos(x).sum(), (0, 0)),
     "hard": (lambda x: x[1] - x[0] ** 2 + x[1] ** 2 / 2, (0, 0)),
+    "wrong gradient": (lambda x: jnp.sum((2 * lax.stop_gradient(x) - x - 1) ** 2), (0, 0)),
     "saddle": (lambda x: x[0] ** 2 - x[1] ** 2 + x[1] ** 4 / 2, (1, 0)),
 }
 SOLVERS = {
@@ -94,6 +95,11 @@ def test_non_finite_hessian_gives_a_status(method):
     result = run(method, "infinite curvature")
     assert result.status == Status.NON_FINITE and result.fun == 1
     assert_allclose(result.x, 0)
+
+
+@pytest.mark.parametrize("method", ["damped-newton", "dogleg", "trust-exact", "trust-ncg", "sr1"])
+def test_region_that_collapses_near_the_origin_is_no_success(method):
+    assert run(method, "wrong gradient").status == Status.SEARCH_FAILED
 
 
 @pytest.mark.parametrize("method", ["damped-newton", "dogleg", "trust-exact"])

@@ -9,7 +9,6 @@ from jax import Array, lax
 from qnopt.analysis.verdicts import choose, in_words, tally
 from qnopt.core import vectors
 from qnopt.core.checks import check_number
-from qnopt.core.parts import is_traced
 from qnopt.core.vectors import matmul
 from qnopt.curvature import factors
 
@@ -74,10 +73,8 @@ class Definiteness(NamedTuple):
         return in_words(_KINDS, self.code)
 
     def __str__(self) -> str:
-        if is_traced(self):
-            return repr(self)
-        if self.code.ndim:
-            return tally(_KINDS, self.code)
+        if summary := tally(_KINDS, self):
+            return summary
         least, greatest = self.eigenvalues[0], self.eigenvalues[-1]
         return f"The matrix is {self.kind}: its eigenvalues run from {least:.4g} to {greatest:.4g}."
 

@@ -12,7 +12,7 @@ from qnopt.analysis.verdicts import choose, in_words, tally
 from qnopt.core import vectors
 from qnopt.core.checks import check_count, check_number
 from qnopt.core.compiled import compiled
-from qnopt.core.parts import Tree, is_traced
+from qnopt.core.parts import Tree
 from qnopt.core.posing import pose
 from qnopt.core.problem import Problem
 from qnopt.core.variables import as_variables
@@ -64,10 +64,8 @@ class Classification(NamedTuple):
         return in_words(_KINDS, self.code)
 
     def __str__(self) -> str:
-        if is_traced(self):
-            return repr(self)
-        if self.code.ndim:
-            return tally(_KINDS, self.code)
+        if summary := tally(_KINDS, self):
+            return summary
         spectrum = f"{self.smallest:.4g} to {self.largest:.4g}"
         if self.eigenvalues is None:
             spectrum += " (estimated from products"

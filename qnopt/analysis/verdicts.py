@@ -29,7 +29,9 @@ def in_words(kinds: Sequence[str], code: Array) -> Any:
     return np.array(kinds, object)[np.asarray(code)[None]].tolist()[0]
 
 
-def tally(kinds: Sequence[str], code: Array) -> str:
-    """A batch of verdicts in one line."""
-    counts = collections.Counter(in_words(kinds, code.reshape(-1)))
+def tally(kinds: Sequence[str], answer: Any) -> str:
+    """The text for an answer that is traced or a batch; empty for one that a sentence can tell."""
+    if is_traced(answer):
+        return repr(answer)
+    counts = collections.Counter(in_words(kinds, answer.code.ravel()) if answer.code.ndim else ())
     return ", ".join(f"{kind}: {count}" for kind, count in counts.most_common())

@@ -21,7 +21,7 @@ LOOPED = 20
 
 def diagonal(A: Array) -> Array:
     """The diagonal, by operations that fit in a single kernel."""
-    return jnp.sum(jnp.where(jnp.eye(*A.shape, dtype=bool), A, 0), axis=1)
+    return jnp.sum(jnp.where(jnp.eye(len(A), A.shape[1], dtype=bool), A, 0), axis=1)
 
 
 def shifted(A: Array, shift: Array) -> Array:

@@ -52,8 +52,8 @@ class TrustState(NamedTuple):
 
 def _no_trial(x: Tree, arrived: bool) -> Outcome:
     zero = jnp.zeros((), vectors.scalar_dtype(x))
-    flags, nan = (jnp.full((), v, bool) for v in (arrived, False)), jnp.full_like(zero, jnp.nan)
-    return Outcome(vectors.zeros(x), *flags, nan, zero, zero, nan, zero)
+    no, nan = jnp.zeros((), bool), jnp.full_like(zero, jnp.nan)
+    return Outcome(vectors.zeros(x), ~no if arrived else no, no, nan, zero, zero, nan, zero)
 
 
 @part
@@ -135,9 +135,13 @@ class TrustRegion(Solver):
         outcome = vectors.where(starting, _no_trial(x, True), self._assess(state, f, g))
         rejections = jnp.where(outcome.arrived, 0, inner.rejections + 1)
         limit = self.control.following(inner.limit, inner.candidate, outcome.ratio, rejections)
-        return State(
-            *vectors.where(outcome.arrived, (x, f, g, aux), state[:4]), *state[4:]
-        )._replace(
+        kept = state.x, state.value, state.grad, state.aux
+        x, f, g, aux = vectors.where(outcome.arrived, (x, f, g, aux), kept)
+        return state._replace(
+            x=x,
+            value=f,
+            grad=g,
+            aux=aux,
             nit=state.nit + outcome.moved.astype(jnp.int32),
             nfev=state.nfev + 1,
             njev=state.njev + 1,
@@ -192,15 +196,13 @@ class TrustRegion(Solver):
         level = (verdict.status == int(Status.CONVERGED_GRADIENT)) | (gradient == 0)
         concave = step.gain > 2 * abs(vectors.dot(g, step.s)) + 10 * verdict.noise
         escaping = level & is_success(verdict.status) & possible & concave & self.model.exact
+        broken = ~jnp.isfinite(step.gain) & ~level & (verdict.status != int(Status.UNBOUNDED))
         status = first_of(
-            (
-                ~jnp.isfinite(step.gain) & ~level & (verdict.status != int(Status.UNBOUNDED)),
-                Status.NON_FINITE,
-            ),
+            (broken, Status.NON_FINITE),
             (escaping, Status.RUNNING),
             otherwise=verdict.status,
         )
-        again = verdict.restart & jnp.isfinite(step.gain)
+        again = verdict.restart & ~broken
         inner = TrustState(
             step,
             limit,

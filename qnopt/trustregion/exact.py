@@ -23,16 +23,20 @@ from qnopt.trustregion.steps import from_raveled
 _MOST_FACTORIZATIONS = 60
 
 
+class _Step(NamedTuple):
+    s: Array
+    gain: Array  # −2m(s)
+    shift: Array  # its λ
+    limited: Array  # whether it is on the boundary
+
+
 class _Search(NamedTuple):
     trial: Array  # the next λ
     low: Array  # the solution's λ lies between these two
     high: Array
     z: Array  # tends to the eigenvector of the least eigenvalue
-    s: Array  # the best step so far, its gain, its λ and whether it is on the boundary
-    gain: Array
-    shift: Array
-    limited: Array
-    count: Array
+    best: _Step
+    rounds: Array
     done: Array
 
 
@@ -68,7 +72,7 @@ def _refine(B: Array, g: Array, search: _Search) -> _Search:
     gap = jnp.where(inside, gap, (1 - 1 / length) ** 2 * energy)
     gain = jnp.where(inside, energy + lam - gap, lam + energy / length * (2 - 1 / length))
     solved = definite & (gap <= eps ** (2 / 3) * (energy + lam))
-    better = solved | (definite & (gain >= search.gain))
+    better = solved | (definite & (gain >= search.best.gain))
     limited = ~inside | extended | (length > 0.99)
 
     low = jnp.where(inside, search.low, lam)
@@ -81,14 +85,14 @@ def _refine(B: Array, g: Array, search: _Search) -> _Search:
     fallback = jnp.where(inside, near, jnp.maximum(jnp.sqrt(low) * jnp.sqrt(high), near))
     trial = jnp.where(definite & (newton > low) & (newton <= high), newton, fallback)
     # Zero is tried as soon as nothing speaks against it.
-    trial = jnp.where(inside & (low == 0) & (search.count == 0) & ~(newton > 0), 0, trial)
+    trial = jnp.where(inside & (low == 0) & (search.rounds == 0) & ~(newton > 0), 0, trial)
 
     # Rounding hides further change in λ: in B + λI, or beside B when there is no gradient.
     floor = jnp.where(energy > 0, rounding, eps)
     blurred = (high - low <= 4 * eps * high) | (inside & ~extended & (lam <= floor))
     blurred |= definite & ~inside & (newton - lam <= rounding / 4)
-    best = vectors.where(better, (step, gain, lam, limited), search[4:8])
-    return _Search(trial, low, high, z, *best, search.count + 1, solved | blurred)
+    best = vectors.where(better, _Step(step, gain, lam, limited), search.best)
+    return _Search(trial, low, high, z, best, search.rounds + 1, solved | blurred)
 
 
 @part
@@ -117,13 +121,14 @@ class Exact(Rule):
         search = _Search(
             jnp.clip(shift / unit, low, high),
             *(low, high, z / lengths(z)),
-            *(reach * u, reach * (2 * size - reach * curvature), high, reach >= 1),
+            _Step(reach * u, reach * (2 * size - reach * curvature), high, reach >= 1),
             jnp.zeros((), jnp.int32),
             ~jnp.isfinite(high),
         )
         search = lax.while_loop(
-            lambda search: ~search.done & (search.count < _MOST_FACTORIZATIONS),
+            lambda search: ~search.done & (search.rounds < _MOST_FACTORIZATIONS),
             lambda search: _refine(B, g, search),
             search,
         )
-        return from_raveled(model, limit * search.s, search.limited, unit * search.shift)
+        best = search.best
+        return from_raveled(model, limit * best.s, best.limited, unit * best.shift)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnopt.core import vectors
-from qnopt.core.checks import check_dense
 from qnopt.core.parts import Tree, part
 from qnopt.core.stopping import ZERO
 from qnopt.core.vectors import matmul
@@ -81,7 +80,13 @@ class GaussNewton(Curvature):
     max_size: int
 
     def check(self, x: Tree) -> None:
-        check_dense(vectors.size(x), self.max_size, "trust-ncg")
+        if (n := vectors.size(x)) > self.max_size:
+            raise ValueError(
+                f"least_squares keeps a dense Jacobian and a {n:,} × {n:,} factor, and refuses "
+                f"more than {self.max_size:,} variables. Pass the sum of squares to minimize with "
+                "method='lbfgs' or 'trust-ncg', which need O(n) memory, or raise the limit with "
+                f"options={{'max_size': {n}}}."
+            )
 
     def blank(self, problem: Any, x: Tree) -> JacobianMemory:
         n, dtype = vectors.size(x), vectors.scalar_dtype(x)
@@ -119,7 +124,8 @@ class GaussNewton(Curvature):
         """The size of x. Where that says nothing, the size of a step that could cancel r."""
         size = lengths(memory.scale * vectors.ravel(lesson.x))
         cancel = memory.residual * jnp.max(memory.weights)
-        return jnp.where(size > 0, jnp.maximum(size, cancel / 1000), 10 * cancel)
+        least = jnp.where(lesson.recovering, cancel, cancel / 1000)
+        return jnp.where(size > 0, jnp.maximum(size, least), 10 * cancel)
 
     def relative_size(self, memory: JacobianMemory, s: Tree, x: Tree) -> Array:
         s, x = (memory.sizes * abs(vectors.ravel(v)) for v in (s, x))

@@ -76,9 +76,12 @@ class Curvature(abc.ABC):
         """What this lesson and this step add to ``nhev``."""
 
     def natural_radius(self, memory: Any, lesson: Lesson) -> Array:
-        """The radius to start or restart with: one, or a tenth of x after a failure."""
+        """The radius to start or restart with.
+
+        After a failure it is generous: what the model promises within it decides on success.
+        """
         size = norm(lesson.x)
-        return jnp.where(lesson.recovering & (size > 0), size / 10, jnp.maximum(1, size / 1000))
+        return jnp.where(lesson.recovering, jnp.maximum(size, 1) / 10, jnp.maximum(1, size / 1000))
 
     def informed(self, memory: Any) -> Any:
         """Whether the model has seen any curvature."""
