@@ -32,7 +32,8 @@ class Prices(NamedTuple):
     """The caps on the multipliers are ``level · unit``; ``level`` rises whenever one is reached."""
 
     force: Array  # the largest gradient entry so far
-    unit: Array  # the multiplier with which each row would balance that
+    steepest: Array  # the same for each row
+    unit: Array  # the multiplier with which each row would balance the force
     level: Array
     capped: Array  # whether a cap was reached in the last program
 
@@ -47,18 +48,22 @@ class Prices(NamedTuple):
 
     def updated(self, x: Tree, at: Point, excess: Array) -> "Prices":
         force = jnp.maximum(self.force, vectors.max_norm(at.g))
-        # A violated row with no slope would otherwise have no cap.
-        norms = jnp.max(abs(at.A), axis=1) + abs(excess) / jnp.maximum(1, vectors.max_norm(x))
-        unit = jnp.where(force > 0, force, 1) / jnp.where(norms > 0, norms, 1)
+        slopes = jnp.max(abs(at.A), axis=1)
+        steepest = jnp.maximum(self.steepest, slopes)
+        # A violated row whose slope vanishes would otherwise have no cap.
+        norms = slopes + jnp.minimum(excess / jnp.maximum(1, vectors.max_norm(x)), steepest)
+        norms = jnp.where(norms > 0, norms, jnp.where(excess > 0, excess, 1))
+        unit = jnp.where(force > 0, force, 1) / norms
+        # While rows conflict their caps only rise, and so settle on one measure of violation.
+        unit = jnp.where(self.capped, jnp.maximum(self.unit, unit), unit)
         level = jnp.where(self.capped, jnp.minimum(10 * self.level, self.highest), self.level)
-        # While rows conflict their units stand still, so that one measure of violation falls.
-        return Prices(force, jnp.where(self.capped, self.unit, unit), level, self.capped)
+        return Prices(force, steepest, unit, level, self.capped)
 
 
 def first_prices(c: Array) -> Prices:
     """Caps that the multipliers of a well-posed problem stay far below."""
-    zero = jnp.zeros((), c.dtype)
-    return Prices(zero, jnp.zeros_like(c), zero + vectors.epsilon(c) ** -0.25, jnp.zeros((), bool))
+    zero, zeros = jnp.zeros((), c.dtype), jnp.zeros_like(c)
+    return Prices(zero, zeros, zeros, zero + vectors.epsilon(c) ** -0.25, jnp.zeros((), bool))
 
 
 def step(

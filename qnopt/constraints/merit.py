@@ -44,8 +44,9 @@ class Arc(NamedTuple):
     def at(self, step: Array) -> Array:
         return step * (self.d + step * self.bend)
 
-    def merit(self, rows: Constraints, f: Array, c: Array) -> Array:
-        return f + jnp.sum(self.weights * abs(rows.excess(c)))
+    def penalty(self, rows: Constraints, c: Array) -> Array:
+        """What the merit function adds to f where the rows have the values ``c``."""
+        return jnp.sum(self.weights * abs(rows.excess(c)))
 
     def correction(self, c: Array) -> Array:
         """The shortest step, in the metric of B, from values ``c`` to the expected ones."""

@@ -27,6 +27,7 @@ class Round(NamedTuple):
     terms: Terms
     norms: Array  # the typical length of each row of the Jacobian
     size: Array  # the largest magnitude seen in each row
+    reach: Array  # the size of x at the start
     wanted: Array  # the violations to get below
     estimates: Array  # the multipliers that the last round's terms implied
     multipliers: Array  # those refined, and zero for idle rows
@@ -86,7 +87,18 @@ class Schedule:
         )
         count, inf = jnp.zeros((), jnp.int32), zero + jnp.inf
         return Round(
-            terms, norms, size, allowed.wanted, zeros, zeros, inf, inf, zero + 0.1, count, count
+            terms,
+            norms,
+            size,
+            reach,
+            allowed.wanted,
+            zeros,
+            zeros,
+            inf,
+            inf,
+            zero + 0.1,
+            count,
+            count,
         )
 
     def close(
@@ -110,13 +122,19 @@ class Schedule:
         stalls = jnp.where(
             pending & (error > 0.9 * last.error) & (close | opposed), last.stalls + 1, 0
         )
-        runaway = inner_status == int(Status.UNBOUNDED)
+        # An inner solver that is stuck at a huge negative value also reports a runaway.
+        gone = (_reach(x) > 100 * last.reach) | (
+            seen.value < -(float(jnp.finfo(c.dtype).max) ** 0.75)
+        )
+        runaway = gone & (inner_status == int(Status.UNBOUNDED))
         broken = inner_status == int(Status.NON_FINITE)
         exhausted = (stalls >= jnp.where(close, 3, 8)) | broken
         exhausted |= (terms.level >= _HIGHEST_LEVEL) | (last.count >= _MOST_ROUNDS)
         exhausted |= (terms.inside is not None) & (terms.mu < eps**2 / _HIGHEST_LEVEL**0.5)
         ending = exhausted | (met & ~is_running(inner_status))
 
+        # Under a stiff penalty, rounding can put an active row on either side of its limit.
+        active |= rows.slack(c) <= allowed.rounding
         multipliers, residual, held = _fit_multipliers(
             problem, x, seen, at, estimates, active, ending
         )
@@ -206,6 +224,7 @@ def _fit_multipliers(
 
     start = jnp.where(active, estimates, 0)
     fitted = refine(at, g, off_bounds, start, active, final)
-    fitted = jnp.where(rows.equality | ((fitted > 0) == (start > 0)), fitted, 0)
+    at_lower = seen.c - rows.lower <= rows.upper - seen.c
+    fitted = jnp.where(rows.equality | ((fitted > 0) == at_lower), fitted, 0)
     plain, refined = judged(start), judged(fitted)
     return vectors.where(refined[1] < plain[1], refined, plain)

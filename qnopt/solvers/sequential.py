@@ -122,7 +122,15 @@ class SQP(Confined):
 
         # The merit function's own slope jumps at every kink; the Lagrangian's change is smooth.
         y = _change(state, trial)
-        slope, merit = before.line.slope0 + jnp.sum(y * arc.d), arc.merit(rows, trial.f, trial.c)
+        slope, merit = before.line.slope0 + jnp.sum(y * arc.d), trial.f + arc.penalty(rows, trial.c)
+        # At a start where f is flat, the weights come out with no relation to its scale. They
+        # would veto every step towards the constraints, so the violation alone judges the first.
+        f0, expected = before.line.f0, before.step * before.line.slope0
+        blind = (inner.updates == 0) & (vectors.epsilon(f0) ** 0.5 * (merit - f0) > -expected)
+        left = 1 - before.step / 10
+        blind &= arc.penalty(rows, trial.c) < left * arc.penalty(rows, inner.c)
+        merit = jnp.where(blind & (merit < jnp.inf), f0 + expected / 2, merit)
+        slope = jnp.where(blind, 0 * slope, slope)
         noise_cap = vectors.epsilon(merit) ** 0.5 * state.monitor.height
         search, ended = progress.observe(_SEARCH, before, merit, slope, trial, noise_cap)
 
@@ -131,7 +139,7 @@ class SQP(Confined):
         mended = trial.f + jnp.sum(inner.multipliers * (arc.expected - trial.c))
         bending = ~ended & (before.count == 0) & (before.step == 1)
         bending &= vectors.max_norm(bend) < vectors.max_norm(arc.d) / 2
-        bending &= arc.merit(rows, mended, arc.expected) < before.line.f0
+        bending &= mended + arc.penalty(rows, arc.expected) < f0
         search = vectors.where(bending, before._replace(count=search.count), search)
 
         zero = jnp.zeros_like(merit)
@@ -231,7 +239,7 @@ class SQP(Confined):
         noise = verdict.noise + 2 * jnp.sum(jnp.where(felt, arc.weights * allowed.rounding, 0))
         shortest = vectors.epsilon(x) / 2 / verdict.monitor.next_step
         line = Line(
-            arc.merit(rows, at.f, at.c), slope, guess, shortest, jnp.ones_like(slope), noise
+            at.f + arc.penalty(rows, at.c), slope, guess, shortest, jnp.ones_like(slope), noise
         )
         due = jnp.where(verdict.restart, _RECOVERY, _NO_RESTART).astype(jnp.int32)
         return state._replace(

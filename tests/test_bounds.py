@@ -1,0 +1,148 @@
+"""Bounds, and L-BFGS-B."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+import qnopt
+from qnopt import Bounds, Status
+from qnopt.constraints import cauchy
+from qnopt.constraints.bounds import Box, as_box
+
+INF = np.inf
+# name: objective, lower, upper, start, solution
+CASES = {
+    "value H": (
+        lambda x: (x[0] - 2) ** 4 + (x[0] - 2 * x[1]) ** 2,
+        *([3, 2], [5, 6], [0, 3], [3, 2]),
+    ),
+    "linear, from the solution": (lambda x: -x[0], [-1, -1], [1, 1], [1, 0], [1, 0]),
+    "linear": (lambda x: -x[0], [-1, -1], [1, 1], [0, 0], [1, 0]),
+    "rounding past a bound": (
+        lambda x: jnp.sum(x + (x - 0.1) ** 1.5),
+        *([0.1, 0.1], [1, 1], [0.5, 0.7], [0.1, 0.1]),
+    ),
+    "equal bounds, start outside": (jnp.sum, [4, 4], [4, 4], [5, 3], [4, 4]),
+    "one side": (lambda x: x[0] - x[1], [-0.3, -INF], [INF, 1e3], [7, 0], [-0.3, 1e3]),
+}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve(method, case, lower, upper, x0, scale):
+    def fun(x):
+        value = scale * jax.lax.switch(case, [row[0] for row in CASES.values()], x)
+        # A point outside would win, and be returned.
+        return jnp.where(jnp.all((x >= lower) & (x <= upper)), value, -1e30)
+
+    return qnopt.minimize(fun, x0, method=method, bounds=Bounds(lower, upper))
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("lbfgs", np.float64), ("lbfgs", np.float32), ("sqp", np.float32)]
+)
+def test_active_variables_land_exactly_on_their_bounds(method, dtype, name):
+    lower, upper, x0, wanted = (np.array(a, dtype) for a in CASES[name][1:])
+    for scale in (1e-10, 1, 1e10):
+        with jax.numpy_dtype_promotion("strict"):
+            result = solve(method, list(CASES).index(name), lower, upper, x0, dtype(scale))
+        assert result.success
+        assert_array_equal(result.x, wanted, strict=True)
+
+
+def test_traced_bounds_in_the_wrong_order_are_infeasible():
+    with jax.numpy_dtype_promotion("strict"):
+        result = solve("lbfgs", 0, np.ones(2), np.zeros(2), np.zeros(2), np.float64(1))
+    assert result.status == Status.INFEASIBLE
+
+
+def test_random_least_squares_over_a_pytree_agree_with_scipy():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(4, 40, 30)), 3 * rng.normal(size=(4, 40))
+
+    def fit(A, b):
+        def fun(p):
+            return jnp.sum((A @ jnp.append(p["a"], p["b"]) - b) ** 2)
+
+        x0 = {"a": jnp.ones((5, 4)), "b": jnp.zeros(10)}
+        return qnopt.minimize(fun, x0, bounds=Bounds({"a": 0, "b": None}, 0.3))
+
+    result = jax.jit(jax.vmap(fit))(A, b)
+    assert result.success.all()
+    for i in range(4):
+        limits = np.repeat([0, -INF], [20, 10]), 0.3
+        wanted = scipy.optimize.lsq_linear(A[i], b[i], limits, "bvls").x
+        assert_allclose(np.append(result.x["a"][i], result.x["b"][i]), wanted, atol=1e-8)
+
+
+def test_the_cauchy_point_is_a_minimum_along_the_projected_path():
+    @jax.jit
+    def find(B, g, room):
+        times = cauchy.breakpoints(room, g)
+        return cauchy.cauchy_time(room, g, times, lambda p, e: (p @ B @ p, p @ B @ e, e @ B @ e))
+
+    rng = np.random.default_rng(1)
+    for _ in range(30):
+        root, g = rng.normal(size=(8, 8)), rng.normal(size=8)
+        B, room = root @ root.T / 20, Box(-rng.exponential(size=8), rng.exponential(size=8))
+        t = float(find(B, g, room)) * np.array([1, 0.999, 1.001, 0])
+        path = np.clip(-t[:, None] * g, room.lower, room.upper)
+        model = path @ g + np.sum(path @ B * path, axis=1) / 2
+        assert model[0] <= model[1:].min() + 1e-12
+
+
+def test_derivatives_at_and_off_a_bound():
+    def solution(p):
+        result = qnopt.minimize(lambda x: (x - 1 - p[0]) ** 2 / 2, 1.0, bounds=[(0, p[1])])
+        return jnp.stack([result.x, result.fun])
+
+    derive = jax.jit(jax.jacrev(solution))
+    assert_allclose(derive(jnp.array([0.5, 10])), [[1, 0], [0, 0]], atol=1e-9)
+    assert_allclose(derive(jnp.array([20.0, 10])), [[0, 1], [11, -11]], atol=1e-9)
+
+
+def test_init_and_update_take_bounds():
+    solver, settings = qnopt.l_bfgs_b(), {"bounds": [(1, 2)]}
+    state = solver.init(jnp.sum, [5.0], **settings)
+    assert state.x == 2
+    assert solver.update(jnp.sum, state, **settings).x == 1
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(0, None), (None, 2), (-1, 1)],
+        np.array([[0, INF], [-INF, 2], [-1, 1]]),
+        scipy.optimize.Bounds([0, -INF, -1], [INF, 2, 1]),
+        Bounds({"a": [0, None], "b": -1}, {"a": np.array([INF, 2]), "b": 1}),
+    ],
+)
+def test_every_form_gives_the_same_box(bounds):
+    box = as_box(bounds, {"a": jnp.zeros(2, jnp.float32), "b": jnp.zeros(())})
+    assert_array_equal(box.lower["a"], np.float32([0, -INF]), strict=True)
+    assert_array_equal(box.upper["a"], np.float32([INF, 2]), strict=True)
+    assert (box.lower["b"], box.upper["b"]) == (-1, 1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"bounds": [(0, 1), (3, 2), (0, 1)]}, r"index \[1\]: the lower one is 3"),
+        ({"bounds": [(0, 1)] * 2}, r"shape \(3, 2\)"),
+        ({"bounds": Bounds(np.zeros(2), 1)}, "does not match the shape"),
+        ({"bounds": Bounds(np.nan, 1)}, "NaN"),
+        ({"bounds": Bounds("low", 1)}, "real number"),
+        ({"bounds": 3}, "sequence of"),
+        ({"bounds": Bounds(0), "method": "bfgs"}, "cannot honour bounds"),
+        ({"bounds": Bounds(0), "method": qnopt.lbfgs(preconditioner=2.0)}, "preconditioner"),
+        ({"bounds": Bounds(0), "method": qnopt.penalty("newton")}, "inner method 'newton'"),
+    ],
+)
+def test_wrong_calls(settings, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        qnopt.minimize(jnp.sum, jnp.zeros(3), **settings)

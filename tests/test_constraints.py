@@ -1,0 +1,292 @@
+"""General constraints: the four methods, their derivatives and their errors."""
+
+import functools
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import qnopt
+from qnopt import Bounds, Status
+from qnopt.constraints import factoring, quadratic
+
+INF = np.inf
+EQUAL, ABOVE, BELOW, IDLE = (0, 0), (0, INF), (-INF, 0), (-INF, INF)
+
+
+def case(fun, rows, x0, x=None, multipliers=None, status=None, box=IDLE):
+    """A problem in three variables and two rows, so that all share one compiled solver."""
+    rows = [*rows, (lambda x, y, z: x, IDLE)][:2]
+    return SimpleNamespace(
+        fun=lambda v: fun(*v) + (v[2] ** 2 if len(x0) == 2 else 0),
+        c=lambda v: jnp.stack([row(*v) for row, _ in rows]),
+        limits=np.transpose([limits for _, limits in rows]),
+        x0=[*x0, 0][:3],
+        x=x and [*x, 0][:3],
+        multipliers=multipliers and [*multipliers, 0][:2],
+        status=status,
+        box=box,
+    )
+
+
+def rosenbrock(x, y, _):
+    return 100 * (y - x**2) ** 2 + (1 - x) ** 2
+
+
+def bowl(x, y, _):
+    return x**2 + y**2
+
+
+def tilted(x, y, _):
+    return 2 * x**2 + y**2 - 2 * x * y + 2 * x + 6
+
+
+def total(x, y, _):
+    return x + y
+
+
+def circle(x, y, _):
+    return x**2 + y**2 - 1
+
+
+SOLVABLE = {
+    "H1": case(bowl, [(lambda x, y, _: y - x + 3, EQUAL)], [0, 0], [1.5, -1.5], [-3]),
+    "H2": case(
+        lambda x, y, z: (x**2 + y**2 + z**2) / 2,
+        [(lambda x, y, z: x - y - 1, EQUAL), (lambda x, y, z: y - z - 2, EQUAL)],
+        *([0, 0, 0], [4 / 3, 1 / 3, -5 / 3], [4 / 3, 5 / 3]),
+    ),
+    "H3": case(
+        lambda x, y, _: (x - 2) ** 4 + (x - 2 * y) ** 2,
+        [(lambda x, y, _: x**2 - y, EQUAL)],
+        *([0, 3], [0.945583, 0.894127], [-3.3707]),
+    ),
+    "H4": case(tilted, [(lambda x, y, _: 2 * x + y - 3, ABOVE)], [0, 0], [0.8, 1.4], [1.2]),
+    "H6": case(
+        lambda x, y, _: -2 * x**2 - 2 * x * y - 3 * y**2,
+        *([(circle, EQUAL)], [1, 1], [0.525731, 0.850651], [-3.618034]),
+    ),
+    "upper limit": case(
+        tilted, [(lambda x, y, _: -2 * x - y, (-20, -3))], [3, 3], [0.8, 1.4], [-1.2]
+    ),
+    "idle row": case(bowl, [(total, (-1, 5))], [1, 2], [0, 0], [0]),
+    "row and bound": case(
+        lambda x, y, _: x**2 + 3 * y**2, [(total, (5, INF))], [0, 0], [3, 2], [12], box=(0, 3)
+    ),
+    "no slope at the start": case(
+        total, [(circle, EQUAL)], [0, 0], [-(0.5**0.5)] * 2, [-(0.5**0.5)]
+    ),
+    "flat start": case(lambda *v: 5 + bowl(*v), [(total, (2, INF))], [1e-17, 0], [1, 1], [2]),
+    "redundant": case(
+        bowl, [(total, (1, 1)), (lambda x, y, _: 2 * x + 2 * y, (2, 2))], [3, 0], [0.5, 0.5]
+    ),
+}
+HOPELESS = {
+    "against the box": case(
+        rosenbrock, [(total, (-INF, -1))], [1, 1], status=Status.INFEASIBLE, box=(0, 2)
+    ),
+    "two planes": case(bowl, [(total, (1, 1)), (total, (2, 2))], [0, 0], status=Status.INFEASIBLE),
+    "two discs": case(
+        total,
+        [(circle, BELOW), (lambda x, y, z: circle(x - 3, y, z), BELOW)],
+        [1, 2],
+        status=Status.INFEASIBLE,
+    ),
+    "NaN": case(bowl, [(lambda x, *_: jnp.sqrt(x - 5), ABOVE)], [1, 0], status=Status.NON_FINITE),
+}
+CASES = SOLVABLE | HOPELESS
+CASES["far away"] = case(bowl, [(total, (2e6, INF))], [1, 0])
+CASES["unbounded"] = case(lambda x, *_: -x, [(lambda x, y, _: x - y, EQUAL)], [1, 2])
+METHODS = ["sqp", "augmented-lagrangian", "penalty", "barrier"]
+RUNS = [(method, np.float64) for method in METHODS] + [("sqp", np.float32), ("barrier", np.float32)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def compiled(method, index, x0, limits, box, scale, maxfev):
+    def fun(x):
+        value = scale * jax.lax.switch(index, [case.fun for case in CASES.values()], x)
+        return value, x
+
+    def c(x):
+        return jax.lax.switch(index, [case.c for case in CASES.values()], x)
+
+    settings = {"bounds": Bounds(*box), "constraints": NonlinearConstraint(c, *limits)}
+    return qnopt.minimize(fun, x0, method=method, has_aux=True, maxfev=maxfev, **settings)
+
+
+def solve(method, name, dtype=np.float64, scale=1, maxfev=10_000):
+    case = CASES[name]
+    numbers = (np.array(a, dtype) for a in (case.x0, case.limits, case.box, scale))
+    with jax.numpy_dtype_promotion("strict"):
+        return compiled(method, list(CASES).index(name), *numbers, maxfev)
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
+@pytest.mark.parametrize(("method", "dtype"), RUNS)
+def test_solutions_and_multipliers(method, dtype, name):
+    case, tolerance = CASES[name], 1e-6 if dtype == np.float64 else 1e-3
+    for scale in (1e-6, 1, 1e6):
+        result = solve(method, name, dtype, scale)
+        assert result.success
+        assert result.x.dtype == result.multipliers.dtype == dtype
+        assert_allclose(result.x, case.x, atol=tolerance)
+        assert result.violation <= tolerance / 10
+        assert result.kkt_residual <= 10 * tolerance * max(scale, 1)
+        if case.multipliers:
+            assert_allclose(result.multipliers / scale, case.multipliers, atol=20 * tolerance)
+
+
+@pytest.mark.parametrize("name", HOPELESS)
+@pytest.mark.parametrize(("method", "dtype"), RUNS)
+def test_hopeless_problems_end_truthfully(method, dtype, name):
+    result = solve(method, name, dtype)
+    assert result.status == CASES[name].status
+    assert not result.violation < 0.49
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_far_is_not_infeasible_nor_unbounded(method):
+    assert_allclose(solve(method, "far away").x[:2], 1e6, rtol=1e-7)
+    assert solve(method, "unbounded").status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_result_belongs_to_x_wherever_the_budget_ends(method):
+    for maxfev in range(1, 9):
+        result = solve(method, "H3", maxfev=maxfev)
+        (x, y, z), gradient = np.asarray(result.x), np.asarray(result.jac)
+        assert result.nfev <= maxfev
+        assert_array_equal(result.aux, result.x)
+        assert_allclose(result.fun, (x - 2) ** 4 + (x - 2 * y) ** 2 + z**2)
+        assert_allclose(gradient[1], -4 * (x - 2 * y))
+        assert_allclose(result.violation, abs(x**2 - y), atol=1e-14)
+
+
+def test_a_barrier_stays_inside_with_a_named_inner_method_and_resumes_exactly():
+    settings = {
+        "method": "barrier",
+        "options": {"inner": "newton"},
+        "constraints": {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (2.0,)},
+    }
+    whole = qnopt.minimize(jnp.sum, [0.5, 0.0], **settings)
+    assert_allclose(whole.x, -1, atol=1e-7)
+    part = None
+    for _ in range(int(whole.nit) + 1):
+        part = qnopt.minimize(
+            jnp.sum, [0.5, 0.0], maxiter=1, resume=part and part.state, **settings
+        )
+        assert part.x @ part.x < 2
+        if part.success:
+            break
+    assert_array_equal(part.x, whole.x)
+
+
+def test_scipy_forms_mix_on_a_pytree_and_keep_their_order():
+    def sphere(p):
+        return p["a"] @ p["a"] + p["b"] ** 2
+
+    constraints = [
+        LinearConstraint(scipy.sparse.csr_array([[1.0, 0, 0]]), 1, INF),
+        {"type": "INEQ", "fun": lambda p: 99 - sphere(p), "jac": jax.grad(lambda p: -sphere(p))},
+        LinearConstraint([[0, 1, 0], [0, 0, 1]], [2, -INF], [2, -3]),
+    ]
+    result = qnopt.minimize(sphere, {"a": jnp.zeros(2), "b": 0}, constraints=constraints)
+    assert result.method == "sqp"
+    assert_allclose([*result.x["a"], result.x["b"]], [1, 2, -3])
+    assert_allclose(result.multipliers, [2, 0, 4, -6])
+
+
+def test_a_large_problem_forms_no_matrix():
+    n = 20_000
+    target = np.random.default_rng(0).normal(size=(n, 2))
+    inside = {"type": "ineq", "fun": lambda x: 1 - jnp.sum(x**2, axis=1)}
+
+    def project(target):
+        return qnopt.minimize(
+            lambda x: jnp.sum((x - target) ** 2), 0 * target, constraints=inside, gtol=1e-6
+        )
+
+    program = jax.jit(project).lower(target).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 200 * target.nbytes
+    result = program(target)
+    assert result.success
+    lengths = np.linalg.norm(target, axis=1, keepdims=True)
+    assert_allclose(result.x, target / np.maximum(lengths, 1), atol=1e-6)
+
+
+@pytest.mark.parametrize(("method", "derive"), [("sqp", jax.jacrev), ("barrier", jax.jacfwd)])
+def test_derivatives_follow_the_active_set(method, derive):
+    def solution(p):
+        theta, limit, wall = p
+        result = qnopt.minimize(
+            lambda x: (x[0] - 1 - theta) ** 2 / 2 + (x[1] - x[0]) ** 2 / 2,
+            jnp.zeros(2),
+            method=method,
+            bounds=[(None, None), (None, wall)],
+            constraints={"type": "ineq", "fun": lambda x: limit - x[0]},
+        )
+        return jnp.stack([*result.x, result.fun, *result.multipliers])
+
+    jacobian = jax.jit(derive(solution))
+    idle = [[1, 0, 0], [1, 0, 0], [0, 0, 0], [0, 0, 0]]
+    assert_allclose(jacobian(jnp.array([0.5, 10, 8])), idle, atol=1e-6)
+    held = [[0, 1, 0], [0, 0, 1], [11, -9, -2], [1, -2, 1]]
+    assert_allclose(jacobian(jnp.array([20.0, 10, 8])), held, atol=1e-6)
+
+
+def test_second_derivatives_in_a_constraint_parameter():
+    def least(r):
+        circle = {"type": "eq", "fun": lambda x: x @ x - r}
+        return qnopt.minimize(jnp.sum, [-1.0, 0.0], constraints=circle).fun
+
+    assert_allclose(jax.jit(jax.hessian(least))(2.0), 1 / 8)  # of −√(2r)
+
+
+def test_the_quadratic_program_meets_its_optimality_conditions():
+    program = jax.jit(lambda B, g, rows: quadratic.solve(factoring.inverse_root(B), g, rows))
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        root, g, A = rng.normal(size=(5, 5)), rng.normal(size=5), rng.normal(size=(9, 5))
+        A[-1] = A[0] - A[1]
+        B, lower, cap = (
+            root @ root.T + np.eye(5) / 100,
+            rng.normal(size=9),
+            10 ** rng.uniform(-1, 3, 9),
+        )
+        upper = lower + rng.choice([0, 1, INF], 9)
+        solved = program(B, g, quadratic.Rows(A, lower, upper, cap, np.full(9, 1e-14)))
+        d, multipliers = np.asarray(solved.d), np.asarray(solved.multipliers)
+        assert_allclose(g + B @ d, multipliers @ A, atol=1e-8)
+        # The proximal form of "λ is a subgradient of the capped distance".
+        shifted = A @ d - multipliers
+        assert_allclose(
+            multipliers, np.clip(np.clip(shifted, lower, upper) - shifted, -cap, cap), atol=1e-8
+        )
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"constraints": {"type": "inequality", "fun": jnp.sum}}, "Unknown constraint type"),
+        ({"constraints": {"fun": jnp.sum}}, "needs the keys"),
+        ({"constraints": {"type": "eq", "fun": jnp.sum, "arg": 1}}, "Did you mean 'args'"),
+        ({"constraints": [jnp.sum]}, r"constraints\[0\] must be a dict"),
+        ({"constraints": {"type": "ineq", "fun": lambda x: x > 0}}, "real numbers"),
+        ({"constraints": {"type": "eq", "fun": lambda x: float(x[0])}}, "cannot be traced"),
+        ({"constraints": {"type": "eq", "fun": jnp.sin, "jac": jnp.cos}}, r"shape \(2, 2\)"),
+        ({"constraints": LinearConstraint(np.ones((1, 3)), 0, 1)}, "each of the 2 variables"),
+        ({"constraints": NonlinearConstraint(jnp.sin, [0, 0, 0], 1)}, "has 2 rows"),
+        ({"constraints": NonlinearConstraint(jnp.sin, 1, 0)}, "no room"),
+        ({"constraints": LinearConstraint([1, 1], 0), "method": "l-bfgs-b"}, "cannot honour"),
+        ({"method": "penalty", "options": {"inner": "barrier"}}, "cannot be an inner method"),
+        ({"method": "penalty", "options": {"growth": 1}}, "growth must be above 1"),
+    ],
+)
+def test_wrong_calls(settings, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        qnopt.minimize(jnp.sum, jnp.zeros(2), **settings)
