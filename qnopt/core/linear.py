@@ -15,19 +15,26 @@ Operator = Callable[[Tree], Tree]
 DENSE_SIZE = 600
 
 
-def _or_nan(ok: Array, solution: Tree, b: Tree) -> Tree:
-    """``solution`` if ``ok``, else NaN. A zero ``b`` gives zero: it asks for no derivative."""
-    unused = vectors.max_norm(b) == 0
-    return jax.tree.map(
-        lambda a: jnp.where(unused, 0, jnp.where(ok, a, jnp.nan)).astype(a.dtype), solution
-    )
+def _checked_solve(apply: Operator, b: Tree, solve: Callable[..., tuple[Tree, Array]]) -> Tree:
+    """A differentiable solve that is NaN wherever ``solve`` says that it failed.
+
+    In reverse mode a zero right-hand side asks for no derivative, and gets zero: a failed lane
+    that the caller has masked out must not spoil the rest.
+    """
+
+    def forward(apply: Operator, b: Tree) -> Tree:
+        z, ok = solve(apply, b)
+        return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), z)
+
+    def reverse(apply: Operator, b: Tree) -> Tree:
+        return vectors.where(vectors.max_norm(b) == 0, b, forward(apply, b))
+
+    return lax.custom_linear_solve(apply, b, forward, reverse, symmetric=True)
 
 
 def gate(ok: Array, tangent: Tree) -> Tree:
     """``tangent`` if ``ok``, else NaN, in forward and in reverse mode."""
-    return lax.custom_linear_solve(
-        lambda v: v, tangent, lambda _, b: _or_nan(ok, b, b), symmetric=True
-    )
+    return _checked_solve(lambda v: v, tangent, lambda _, b: (b, ok))
 
 
 def _by_eigenvalues(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Array]:
@@ -48,7 +55,7 @@ def _by_eigenvalues(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Array]:
 def _by_minres(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Array]:
     """Solve from products alone, by Paige and Saunders' MINRES, which allows indefiniteness."""
     unit = vectors.max_norm(b)
-    b = vectors.scale(1 / unit, b)
+    b = vectors.scale(1 / jnp.where(unit > 0, unit, 1), b)
     size = vectors.norm(b)
     zero, one = jnp.zeros_like(size), jnp.ones_like(size)
     nothing = vectors.zeros(b)
@@ -84,8 +91,8 @@ def solve_symmetric(apply: Operator, b: Tree, ok: Array, eps: float) -> Tree:
     """Solve ``apply(z) = b``, differentiably; NaN unless ``ok`` and the system is regular."""
     method = _by_eigenvalues if vectors.size(b) <= DENSE_SIZE else _by_minres
 
-    def solve(apply: Operator, b: Tree) -> Tree:
+    def solve(apply: Operator, b: Tree) -> tuple[Tree, Array]:
         z, solved = method(apply, b, eps)
-        return _or_nan(ok & solved, z, b)
+        return z, ok & solved
 
-    return lax.custom_linear_solve(apply, b, solve, symmetric=True)
+    return _checked_solve(apply, b, solve)
