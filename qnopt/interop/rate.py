@@ -1,9 +1,9 @@
 """An Optax update that is a learning rate times a curvature model's direction.
 
 With no values to search on, two safeguards take the line search's place. A radius bounds each
-step, and shrinks when the gradients at its two ends say that it went uphill. And a pair of
-gradients from different batches is learned only if it agrees with the pair before: noise looks
-like curvature, and would shrink the steps to nothing.
+step, and shrinks when the gradients at its two ends say that it went uphill. And while gradients
+from different batches differ mostly by noise, the model is set aside for plain gradient descent:
+noise looks like curvature, and would shrink the steps to nothing.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnopt.core import vectors
 from qnopt.core.compiled import compiled
@@ -25,6 +25,8 @@ from qnopt.curvature.limited import Limited
 from qnopt.curvature.protocol import Step
 from qnopt.interop.steps import step_to
 
+_MOST_DOUBT = 0.15
+
 
 class RateState(NamedTuple):
     """What the next update needs of the last."""
@@ -36,6 +38,7 @@ class RateState(NamedTuple):
     s_old: Tree  # the last pair of differences
     y_old: Tree
     radius: Array
+    doubt: Array  # how far recent pairs disagree, from 0 to 1; pure noise gives about ½
     model: Tree
     stamp: dict[str, Array]
 
@@ -56,9 +59,9 @@ def checked(solver: Any) -> Solver:
 @compiled
 def init(solver: Any, problem: Problem, x: Tree) -> RateState:
     """The state before the first update."""
-    zeros, radius = vectors.zeros(x), jnp.zeros((), vectors.scalar_dtype(x))
+    zeros, zero = vectors.zeros(x), jnp.zeros((), vectors.scalar_dtype(x))
     model, stamp = solver.model.blank(problem, x), solver.stamp()
-    return RateState(jnp.zeros((), jnp.int32), x, x, zeros, zeros, zeros, radius, model, stamp)
+    return RateState(jnp.zeros((), jnp.int32), x, x, zeros, zeros, zeros, zero, zero, model, stamp)
 
 
 def _norm(v: Tree) -> Array:
@@ -67,8 +70,20 @@ def _norm(v: Tree) -> Array:
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
 
 
-def _is_curved(s: Tree, y: Tree) -> Array:
-    return dot(s, y) > vectors.epsilon(s) ** 0.5 * _norm(s) * _norm(y)
+def _arrival(x: Tree, g: Tree, s: Tree, g_old: Tree, usable: Any, restart: Any) -> Step:
+    """What the model is told. Without positive curvature it could never lengthen its steps."""
+    y, length = vectors.subtract(g, g_old), _norm(s)
+    curved = dot(s, y) > vectors.epsilon(s) ** 0.5 * length * _norm(y)
+    restart |= usable & ~curved & (length > 0)
+    return Step(x, g, s, y, g_old, s, usable & curved, restart, jnp.zeros((), bool))
+
+
+def _next_doubt(state: RateState, s: Tree, y: Tree) -> Array:
+    """On a quadratic s₁ᵀy₂ = s₂ᵀy₁. Noise in the gradient that both pairs share breaks that."""
+    asymmetry = abs(dot(s, state.y_old) - dot(state.s_old, y))
+    curvature = abs(dot(s, y)) + abs(dot(state.s_old, state.y_old))
+    latest = jnp.where(asymmetry < curvature, asymmetry / curvature, jnp.sign(asymmetry))
+    return state.doubt + (latest - state.doubt) / 8
 
 
 def _next_radius(radius: Array, s: Tree, g_old: Tree, g: Tree) -> Array:
@@ -88,17 +103,14 @@ def update(
     def free(x: Tree, g: Tree) -> Tree:
         return vectors.widen(g if box is None else box.free_gradient(x, g))
 
-    g, first, radius = free(x, g), state.steps == 0, state.radius
-    s, y, paired = vectors.subtract(x, state.x_old), vectors.subtract(g, state.g_old), no
+    g, first, radius, doubt = free(x, g), state.steps == 0, state.radius, state.doubt
+    s, y = vectors.subtract(x, state.x_old), vectors.subtract(g, state.g_old)
+    usable, restart = no, first
     if not has_loss:
-        # On a quadratic s₁ᵀy₂ = s₂ᵀy₁. Noise in the gradient that both pairs share breaks that.
-        asymmetry = abs(dot(s, state.y_old) - dot(state.s_old, y))
-        consistent = 4 * asymmetry <= abs(dot(s, y)) + abs(dot(state.s_old, state.y_old))
-        paired = (state.steps > 1) & consistent & _is_curved(s, y)
-        radius = _next_radius(radius, s, state.g_old, g)
-    proposal = model.propose(
-        problem, state.model, Step(x, g, s, y, state.g_old, s, paired, first, no)
-    )
+        radius = jnp.where(first, radius, _next_radius(radius, s, state.g_old, g))
+        doubt = jnp.where(state.steps > 1, _next_doubt(*lax.stop_gradient((state, s, y))), doubt)
+        usable, restart = ~first, first | (doubt > _MOST_DOUBT)
+    proposal = model.propose(problem, state.model, _arrival(x, g, s, state.g_old, usable, restart))
     step, memory = vectors.scale(rate, free(x, vectors.scale(-1, proposal.d))), proposal.memory
 
     radius = jnp.where(radius > 0, radius, rate)
@@ -112,17 +124,15 @@ def update(
 
     if has_loss:
         g_new = free(reached, problem.gradient(reached))
-        s, y = vectors.subtract(reached, x), vectors.subtract(g_new, g)
+        s = vectors.subtract(reached, x)
         sound = jnp.isfinite(vectors.max_norm(g_new))
         radius = jnp.where(sound, _next_radius(radius, s, g, g_new), _norm(s) / 4)
         step, reached = vectors.where(
             sound, (step, reached), (jax.tree.map(jnp.zeros_like, step), x)
         )
-        g_new, y = vectors.where(sound, (g_new, y), (g, vectors.zeros(y)))
-        memory = model.propose(
-            problem, memory, Step(reached, g_new, s, y, g, s, _is_curved(s, y), no, no)
-        ).memory
-    new = RateState(state.steps + 1, reached, x, g, s, y, radius, memory, state.stamp)
+        arrival = _arrival(reached, vectors.where(sound, g_new, g), s, g, sound, no)
+        memory, y = model.propose(problem, memory, arrival).memory, arrival.y
+    new = RateState(state.steps + 1, reached, x, g, s, y, radius, doubt, memory, state.stamp)
     # A non-finite gradient is skipped, so that it cannot lodge in the model.
     return vectors.where(
         jnp.isfinite(vectors.max_norm(g)), (step, new), (jax.tree.map(jnp.zeros_like, step), state)
