@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from qnopt.core import vectors
 from qnopt.core.parts import Tree, part
@@ -46,7 +47,11 @@ def row_products(rows: Tree, v: Tree) -> Array:
 
     def leaf(rows: Array, v: Array) -> Array:
         v = vectors.conjugate(v)
-        return vectors.cast(jnp.tensordot(rows, v, v.ndim, precision="highest").real, dtype)
+        # On a mesh with explicit axes, JAX wants to be told where a contraction's result goes.
+        sharding = jax.typeof(v).sharding
+        whole = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
+        product = jnp.tensordot(rows, v, v.ndim, precision="highest", out_sharding=whole)
+        return vectors.cast(product.real, dtype)
 
     products = jax.tree.leaves(jax.tree.map(leaf, rows, vectors.widen(v)))
     return sum(products[1:], products[0]).reshape(-1, 2)

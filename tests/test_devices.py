@@ -1,0 +1,57 @@
+"""Sharded parameters on four CPU devices, and sharded data in two processes."""
+
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import qnopt
+from tests.programs import data_parallel
+
+ROOT = Path(__file__).parents[1]
+
+
+def start(program, *arguments):
+    command = [sys.executable, "-m", f"tests.programs.{program}", *map(str, arguments)]
+    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+
+
+def finish(*processes):
+    try:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+def test_state_stays_sharded_and_nothing_large_is_sent():
+    (found,) = finish(start("sharded"))
+    assert found.pop("multistart") == {
+        "devices": 4,
+        "best": pytest.approx(-1.0122731),
+        "counts": 50,
+    }
+    for name, solve in found.items():
+        assert solve["error"] < 1e-6, name
+        assert solve["large"] >= 4, name
+        assert solve["whole"] == 0, name
+        # At most a few products of the 20 history rows with each other. A shard is 1000 long.
+        assert 0 < solve["message"] <= 400 or name == "eager", name
+
+
+def test_two_processes_match_one():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    data = data_parallel.FEATURES, data_parallel.LABELS
+    alone = qnopt.minimize(data_parallel.loss, np.zeros(4), data, "lbfgs")
+    for result in finish(*(start("data_parallel", rank, port) for rank in (0, 1))):
+        assert result["success"]
+        assert_allclose(result["x"], alone.x, atol=1e-8)
