@@ -1,0 +1,109 @@
+"""The single-kernel path and its fallbacks give the plain loop's answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import qnopt
+from qnopt.core import cpu
+from qnopt.core.program import equations
+from tests.problems import rosenbrock
+
+TAG = "xla_cpu_small_call"
+DATA = np.random.default_rng(0).standard_normal((600, 10))
+UNARY = """
+    abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erfc exp exp2 expm1 floor lgamma
+    log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh
+"""
+
+
+@jax.custom_vjp
+def same(x):
+    return x
+
+
+same.defvjp(lambda x: (x, None), lambda _, t: (t,))
+
+
+def every_safe_primitive(x):
+    i, z, yes = jnp.argmax(x) + jnp.argmin(x), lax.complex(x, x), x > 0.3
+    terms = [getattr(lax, name)(x) for name in UNARY.split()]
+    terms += [f(x, x[::-1]) for f in (lax.atan2, lax.pow, lax.rem, lax.max, lax.min, lax.div)]
+    terms += [
+        f(x, 0.3) for f in (jnp.equal, jnp.not_equal, jnp.less, jnp.less_equal, jnp.greater_equal)
+    ]
+    terms += [lax.acosh(1 + x), lax.clamp(0.2, x, 0.3), x**3 - x, jnp.conj(z).imag + z.real]
+    terms += [jnp.isfinite(x) ^ (yes & ~yes | yes), yes.all(), yes.any(), jnp.where(yes, x, 0)]
+    terms += [
+        x.min(),
+        x.max(),
+        x.prod(),
+        jnp.cumsum(x),
+        jnp.cumprod(x),
+        x @ x,
+        x[jnp.array([2, 0])],
+    ]
+    terms += [jnp.pad(x, 1), jnp.tile(x, 2), jnp.stack([x, x]).T, *jnp.split(x, 2), *jnp.unstack(x)]
+    terms += [lax.dynamic_update_slice(x, lax.dynamic_slice(x, [i], [1]), [i - 1]), jnp.copy(x)]
+    terms += [jnp.arange(3), lax.reduce_precision(x, 8, 7), jax.nn.relu(x), same(x), x[0]]
+    terms += [jax.grad(lambda x: jnp.sum(x * x))(x), lax.cond(i > 1, jnp.sin, jnp.cos, x)]
+    terms += [lax.map(jnp.sin, x), lax.while_loop(lambda a: a < 3, lambda a: a + 1, x[0])]
+    return jnp.concatenate([jnp.ravel(term).astype(float) for term in terms])
+
+
+def test_every_listed_primitive_compiles_in_one_kernel():
+    x = jnp.array([0.1, 0.2, 0.4, 0.3])
+    used = {e.primitive.name for e in equations(jax.make_jaxpr(every_safe_primitive)(x).jaxpr)}
+    assert used >= cpu.ELEMENTWISE | cpu.REDUCTIONS
+    tuned = jax.jit(lambda x: cpu.call_tuned(lambda a: every_safe_primitive(*a), [x]))
+    assert tuned.lower(x).as_text().count(TAG) == 1
+    assert_allclose(tuned(x), jax.jit(every_safe_primitive)(x), rtol=1e-12)
+
+
+UNSAFE = {
+    "lapack": lambda x: jnp.linalg.slogdet(jnp.eye(10) + jnp.outer(x, x))[1],
+    "sort and scatter": lambda x: jnp.sum(jnp.sort(x).at[jnp.array([0, 0, 1])].add(1.0) ** 2),
+    "long reduction": lambda x: jnp.mean((DATA - x[None]) ** 2),
+    "matrix product": lambda x: jnp.sum((DATA[:10] @ jnp.diag(x)) ** 2),
+    "matrix and vector": lambda x: jnp.mean(jnp.logaddexp(0, DATA @ x)),
+    "random numbers": lambda x: x @ jax.random.normal(jax.random.key(0), (10,)),
+}
+
+
+@pytest.mark.parametrize("name", UNSAFE)
+def test_objectives_that_need_a_library(name):
+    def f(x):
+        return UNSAFE[name](x) + jnp.sum((x - jnp.arange(10)) ** 2)
+
+    def solve(x0):
+        return qnopt.minimize(f, x0, gtol=1e-8).x
+
+    alone, batch = jax.jit(lambda X: (solve(X[0]), jax.vmap(solve)(X)))(np.sort(DATA[:2]))
+    assert_allclose(jax.jit(jax.grad(f))(alone), 0, atol=1e-7)
+    assert_allclose(batch[0], alone, atol=1e-7)
+
+
+def test_the_switch_gives_the_plain_loop(monkeypatch):
+    def lowered(n):  # A new size is a new trace, which reads the switch.
+        return jax.jit(jax.vmap(lambda x: qnopt.minimize(rosenbrock, x).x)).lower(jnp.zeros((3, n)))
+
+    assert lowered(13).as_text().count(TAG) == 1
+    monkeypatch.setenv("QNOPT_SINGLE_KERNEL", "0")
+    plain = lowered(14)
+    assert TAG not in plain.as_text()
+    assert_allclose(plain.compile()(jnp.full((3, 14), 0.5)), 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "cg", "trust-exact", "newton-cg", "l-bfgs-b"])
+def test_nothing_cpu_only_reaches_cuda(method):
+    bounds = qnopt.Bounds(-2.0, 2.0) if method == "l-bfgs-b" else None
+    solve = jax.vmap(lambda x: qnopt.minimize(rosenbrock, x, method=method, bounds=bounds).x)
+    exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(jnp.zeros((4, 3), jnp.float32))
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text
+    assert not [word for word in (TAG, "callback", "lapack") if word in text]
+    products = [line for line in text.splitlines() if "dot_general" in line and "precision" in line]
+    assert all("HIGHEST" in line for line in products)

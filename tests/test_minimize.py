@@ -1,0 +1,278 @@
+"""The ways of calling `minimize`."""
+
+import contextlib
+import logging
+import os
+import signal
+import subprocess
+import sys
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import qnopt
+from qnopt import Status
+from tests.problems import rosenbrock
+
+START = np.array([-1.2, 1.0])
+both = pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+
+
+@contextlib.contextmanager
+def no_compilation(caplog):
+    caplog.clear()
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        yield
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+
+
+def distance(x):
+    return sum(jnp.sum(abs(leaf - 2) ** 2) for leaf in jax.tree.leaves(x))
+
+
+@pytest.mark.parametrize(
+    ("x0", "like"),
+    [
+        (1, jnp.zeros(())),
+        ([[0, 1], [2, 3.0]], jnp.zeros((2, 2))),
+        (np.arange(3), jnp.zeros(3)),
+        (
+            {"a": (0.0, jnp.ones(2, jnp.float32)), "b": [1, 2], "c": None, "d": jnp.zeros(0)},
+            {
+                "a": (jnp.zeros(()), jnp.zeros(2, jnp.float32)),
+                "b": jnp.zeros(2),
+                "c": None,
+                "d": jnp.zeros(0),
+            },
+        ),
+    ],
+)
+def test_forms_of_x0(x0, like):
+    result = qnopt.minimize(distance, x0)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.x, result.jac, like)
+    assert result.success
+    assert distance(result.x) < 1e-11
+
+
+def test_a_tuple_of_numbers_serves_a_function_of_an_array():
+    assert_allclose(qnopt.minimize(rosenbrock, (-1.2, 1)).x, [1, 1])
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "cg", "trust-ncg"])
+def test_complex_parameters(method):
+    def solve(theta):
+        def f(z):
+            return abs(z) ** 2 - 2 * (z * theta * (1 - 2j)).real
+
+        return qnopt.minimize(f, 0j, method=method).x
+
+    z, derivative = jax.jit(lambda: jax.jvp(solve, (1.0,), (1.0,)))()
+    assert_allclose([z, derivative], 1 + 2j)
+
+
+@both
+@pytest.mark.parametrize(
+    ("dtype", "loss_dtype", "x64"),
+    [
+        ("float16", "float16", False),
+        ("bfloat16", "float32", True),
+        ("float32", "bfloat16", False),
+        ("float64", "float32", True),
+    ],
+)
+def test_dtypes_never_drift(method, dtype, loss_dtype, x64):
+    def f(x):
+        return jnp.sum((x - 0.5) ** 2).astype(loss_dtype)
+
+    solver = getattr(qnopt, method)()
+    with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
+        x0 = jnp.array([3, -2, 1], dtype)
+        result = qnopt.minimize(f, x0, method=solver)
+        first = jax.eval_shape(lambda: solver.init(f, x0))
+        following = jax.eval_shape(lambda state: solver.update(f, state), first)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.state, first, following)
+    assert result.success
+    assert result.x.dtype == dtype
+    assert_allclose(np.asarray(result.x, float), 0.5, atol=1e-2)
+
+
+def test_equinox_model_with_non_array_leaves():
+    model = eqx.nn.MLP(1, 1, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
+    t = jnp.linspace(-1, 1, 8)[:, None]
+    result = qnopt.minimize(lambda m: jnp.mean((jax.vmap(m)(t) - t**2) ** 2), model, maxiter=300)
+    assert result.x.activation is jnp.tanh
+    assert_allclose(jax.vmap(result.x)(t), t**2, atol=1e-2)
+
+
+def test_the_users_gradient_is_what_is_used():
+    def flat(x):  # Automatic differentiation would find no slope.
+        return jax.lax.stop_gradient(rosenbrock(x))
+
+    gradient = jax.grad(rosenbrock)
+    assert_allclose(qnopt.minimize(flat, START, jac=gradient).x, 1)
+    result = qnopt.minimize(
+        lambda x: ((flat(x), 2 * x), gradient(x)), START, jac=True, has_aux=True
+    )
+    assert_allclose(result.aux, 2)
+
+
+def test_arguments_of_every_kind():
+    def f(x, power, flag, name, table, key, unused, empty):
+        terms = sum((x - table["centre"]) ** (2 * k + 2) for k in range(power))
+        return terms if flag and name == "a" else -terms
+
+    args = 2, True, "a", {"centre": 3.0}, jax.random.key(0), jnp.ones(3), jnp.ones(0)
+    assert qnopt.minimize(f, 0.0, args).x == pytest.approx(3)
+    assert qnopt.minimize(lambda x, a: (x - a) ** 2, 0.0, 4).x == pytest.approx(4)
+
+
+def test_rebinding_a_global_is_seen():
+    scope = {}
+
+    @jax.custom_jvp
+    def square(x):
+        return x**2
+
+    square.defjvp(lambda x, t: (square(*x), scope["sign"] * 2 * x[0] * t[0]))
+
+    def f(x):
+        return square(x - scope["a"] - scope["array"][0])
+
+    scope.update(a=1.0, array=np.zeros(2), sign=1)
+    assert qnopt.minimize(f, 0.0).x == pytest.approx(1)
+    scope["a"] = 5.0
+    assert qnopt.minimize(f, 0.0).x == pytest.approx(5)
+    scope["array"][0] = 2
+    assert qnopt.minimize(f, 0.0).x == pytest.approx(7)
+    scope["sign"] = -1
+    assert not qnopt.minimize(f, 0.0).success
+
+
+def test_a_step_rule_that_reads_a_global_is_not_stale():
+    scope = {}
+    solver = qnopt.steepest_descent(line_search=lambda ray: scope["step"])
+    for scope["step"] in (0.1, 0.25):
+        x = qnopt.minimize(jnp.square, 1.0, method=solver, maxiter=1).x
+        assert x == pytest.approx(1 - 2 * scope["step"])
+
+
+def test_new_numbers_and_new_lambdas_compile_nothing(caplog):
+    def solve(x0, a, data, gtol, maxiter):
+        def f(x, a):
+            return jnp.sum(jnp.logaddexp(x - a, data - x) + jax.nn.relu(x - 100))
+
+        return qnopt.minimize(f, x0, (a,), gtol=gtol, maxiter=maxiter)
+
+    solve([0.0, 0.0], 1.0, np.zeros(2), 1e-6, 50)
+    with no_compilation(caplog):
+        result = solve([1.0, 2.0], 3.0, np.ones(2), 1e-9, 70)
+    assert_allclose(result.x, 2)
+
+
+def test_explicit_tolerances():
+    def offset(x):
+        return rosenbrock(x) + 1
+
+    tight = qnopt.minimize(offset, START)
+    statuses = {
+        "gtol": Status.CONVERGED_GRADIENT,
+        "xtol": Status.CONVERGED_STEP,
+        "ftol": Status.CONVERGED_VALUE,
+    }
+    for name, status in statuses.items():
+        result = qnopt.minimize(offset, START, history=True, **{name: 1e-3})
+        x, f = np.asarray(result.history.x), np.asarray(result.history.fun)
+        measure = {
+            "gtol": abs(result.jac).max(),
+            "xtol": abs(x[-1] - x[-2]).max(),
+            "ftol": f[-2] - f[-1],
+        }
+        assert (result.status, result.success) == (status, True)
+        assert measure[name] <= 1.1e-3
+        assert result.nit < tight.nit
+
+
+def test_budgets_and_resuming():
+    assert qnopt.minimize(rosenbrock, START, maxiter=0).status == Status.MAX_ITERATIONS
+    first = qnopt.minimize(rosenbrock, START, maxiter=5)
+    second = qnopt.minimize(rosenbrock, START, maxiter=5, resume=first.state)
+    assert (first.nit, second.nit, second.success) == (5, 10, False)
+    np.testing.assert_array_equal(second.x, qnopt.minimize(rosenbrock, START, maxiter=10).x)
+    assert first.state.nit == 5  # Resuming leaves the state that it was given intact.
+
+    loose = qnopt.minimize(rosenbrock, START, gtol=1e-2)
+    tight = qnopt.minimize(rosenbrock, START, gtol=1e-9, resume=loose.state)
+    assert abs(tight.jac).max() <= 1e-9 < abs(loose.jac).max()
+
+
+def test_a_degenerate_minimum_ends_within_the_budget():
+    result = qnopt.minimize(lambda x: x[0] ** 4 + (x[0] - x[1]) ** 6, [1.0, 2.0])
+    assert result.success
+    assert result.fun < 1e-25
+
+
+@both
+def test_the_whole_result_passes_through_scan_and_nested_vmap(method):
+    def solve(carry, starts):
+        one = lambda x0: qnopt.minimize(rosenbrock, x0, method=method, history=True, maxiter=99)  # noqa: E731
+        return carry, jax.vmap(jax.vmap(one))(starts)
+
+    starts = np.random.default_rng(0).uniform(-2, 2, (2, 3, 2, 2))
+    results = jax.lax.scan(solve, None, starts)[1]
+    assert_allclose(results.x, 1, atol=1e-7)
+    assert np.shape(results.message) == (2, 3, 2)
+    lane = jax.tree.map(lambda leaf: np.asarray(leaf)[1, 2, 0], results)
+    assert_allclose(lane.history.x[0], starts[1, 2, 0])
+    assert np.isfinite(lane.history.fun).sum() == lane.nit + 1
+    assert np.isnan(lane.history.x[lane.nit + 1 :]).all()
+    assert lane.hess_inv.shape == (2, 2)
+
+
+def test_hess_inv_is_near_the_inverse_hessian():
+    exact = np.linalg.inv(jax.hessian(rosenbrock)(np.ones(2)))
+    assert_allclose(qnopt.minimize(rosenbrock, START, method="bfgs").hess_inv, exact, rtol=0.05)
+
+
+def test_default_method_follows_the_problem():
+    def chosen(n, **settings):
+        return jax.eval_shape(lambda x: qnopt.minimize(distance, x, **settings), jnp.ones(n)).method
+
+    equality = {"type": "eq", "fun": jnp.sum}
+    assert [chosen(2), chosen(5000)] == ["ssbroyden", "lbfgs"]
+    assert chosen(2, bounds=qnopt.Bounds(0), method="lbfgs") == "l-bfgs-b"
+    assert chosen(2, constraints=equality) == "sqp"
+    assert chosen(5000, constraints=equality) == "augmented-lagrangian"
+
+
+def test_ctrl_c_returns_the_last_iterate():
+    def interrupt(intermediate_result):
+        if intermediate_result.nit == 7:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        result = qnopt.minimize(rosenbrock, START, callback=interrupt)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert (result.status, result.nit) == (Status.INTERRUPTED, 7)
+    resumed = qnopt.minimize(rosenbrock, START, resume=result.state)
+    np.testing.assert_array_equal(resumed.x, qnopt.minimize(rosenbrock, START).x)
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    program = """
+import sys, jax, optax
+settings, modules = dict(jax.config.values), set(sys.modules)
+import qnopt
+assert dict(jax.config.values) == settings
+new = {name.split(".")[0] for name in set(sys.modules) - modules}
+assert not new & {"matplotlib", "tqdm", "scipy", "sklearn", "flax", "equinox", "orbax"}, new
+jax.config.update("jax_num_cpu_devices", 2)  # possible only while no back end has started
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
