@@ -45,7 +45,7 @@ def paths() -> Figure:
     plot.paths(valley, results, limits=[(-1.9, 1.7), (-0.6, 2.0)], ax=left)
     left.legend(loc="upper center", fontsize="small")
     plot.convergence(results, minimum=0, ax=right).set_ylim(1e-16, 1e2)
-    right.get_legend().remove()  # type: ignore[union-attr]
+    right.get_legend().remove()
     return figure
 
 
@@ -72,7 +72,7 @@ def line_search() -> Figure:
         "strong_wolfe(c1=0.2, c2=0.5)": qnopt.linesearch.strong_wolfe(c1=0.2, c2=0.5),
         "backtracking(c1=0.2)": qnopt.linesearch.backtracking(c1=0.2),
     }
-    figure, axes = plt.subplots(1, 2, figsize=(9.6, 3.6))
+    figure, axes = plt.subplots(2, 1, figsize=(7, 5.4))
     for ax, (title, search) in zip(axes, searches.items(), strict=True):
         plot.line_search(dip, 0.5, search=search, step=14, ax=ax).set_title(title)
     return figure

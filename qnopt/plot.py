@@ -45,6 +45,10 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _legend_beside(ax: Axes) -> None:
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
 def _check_concrete(tree: Tree) -> None:
     if is_traced(tree):
         raise TypeError("Nothing can be drawn under jit, vmap or grad. Draw outside of them.")
@@ -117,7 +121,7 @@ def _frame(points: np.ndarray) -> np.ndarray:
 
 
 def _contours(ax: Axes, f: Callable[[Any], jax.Array], limits: np.ndarray) -> None:
-    X, Y = np.meshgrid(*(np.linspace(*ends, _GRID) for ends in limits))
+    X, Y = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     Z = jax.jit(lambda p: jax.lax.map(jax.vmap(f), p))(np.stack([X, Y], axis=-1))
     values = np.ma.masked_invalid(np.asarray(Z, float))
     if values.count() and np.ptp(values) > 0:
@@ -321,11 +325,12 @@ def line_search(
     ax.plot(*spots[inside].T, "o", color="C1", label="trials")
     if not inside.all():
         ax.plot(*spots[~inside].T, "^", color="C1", label="trials off the scale")
-    _number(ax, spots, np.array([reach, top - low + 0.1 * depth]))
+    height = max(top - low, depth)
+    _number(ax, spots, np.array([reach, height]))
     ax.plot(*chosen, "*", color="C3", ms=14, label=rf"taken: $\alpha$ = {chosen[0]:.3g}")
-    ax.set(xlim=(0, 1.04 * reach), ylim=(low - 0.2 * depth, top + 0.3 * depth))
+    ax.set(xlim=(0, 1.04 * reach), ylim=(low - 0.08 * height, top + 0.15 * height))
     ax.set(xlabel=r"step $\alpha$", ylabel=r"$f(x + \alpha d)$")
-    ax.legend(fontsize="small")
+    _legend_beside(ax)
     return ax
 
 
@@ -367,13 +372,13 @@ def basins(found: Multistart, *, ax: Axes | None = None) -> Axes:
         cells[j, i] = fills
         ax.pcolormesh(xs, ys, cells, shading="nearest", rasterized=True)
     else:
-        ax.scatter(*starts.T, c=fills, s=np.clip(6e4 / len(starts), 1, 40), lw=0, rasterized=True)
+        ax.scatter(xs[i], ys[j], np.clip(6e4 / len(starts), 1, 40), fills, lw=0, rasterized=True)
     for k, point in enumerate(_in_plane(minima.x, "basins") if len(colours) else ()):
         label = f"f = {minima.fun[k]:.4g} ({minima.counts[k] / len(starts):.0%})"
-        label, size = (label, 13) if k < _NAMED_MINIMA else (None, 7)
+        label, size = (label, 13) if k < _NAMED_MINIMA else ("", 7)
         ax.plot(*point, "*", color=colours[k], mec="black", mew=0.6, ms=size, label=label)
     if failed := np.sum(minima.labels < 0):
         ax.plot([], [], "s", color="0.45", label=f"{failed:,} failed")
     _name_axes(ax, found.starts)
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    _legend_beside(ax)
     return ax
