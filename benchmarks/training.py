@@ -1,0 +1,190 @@
+"""Training runs through qnopt.as_optax, beside optax.adam, optax.sgd and optax.lbfgs.
+
+    python -m benchmarks.training
+
+physics     The network of examples/physics_informed.py, in float64. After the same Adam stage,
+            each contender trains for the same wall time. A peer is credited with the lowest error
+            that it passes through; qnopt with the error at which it ends.
+full-batch  The Flax network of examples/digits.py, in float32, on all training rows at once.
+mini-batch  The same network on batches of 128, with each of the three modes of as_optax.
+
+Every loop is compiled whole, and no time includes compilation, which has its own column. A
+contender with a learning rate gets the one of its grid with the lowest training loss, under a
+cosine decay; the last table shows the whole grid.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import qnopt
+from benchmarks import argument_parser, tables, timing
+from examples import digits
+from examples import physics_informed as poisson
+
+_RATES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+_FULL_BATCH_STEPS = 200
+_EPOCHS = 50
+_REQUIRED_GAIN = 100
+
+Run = Callable[[Any], digits.Params]
+
+
+def _errors_within(seconds: float, train: Any, layers: poisson.Layers, state: Any) -> list[float]:
+    """The solution error after each call of ``train`` that ends within ``seconds``."""
+    errors = [float(poisson.solution_error(layers))]
+    while True:
+        spent, (layers, state) = timing.timed(partial(train, layers, state))
+        if (seconds := seconds - spent) < 0:
+            return errors
+        errors.append(float(poisson.solution_error(layers)))
+
+
+def physics(seconds: float, seeds: int) -> bool:
+    """Compare errors at equal wall time, and return whether ssbroyden has the required lead."""
+    contenders = {
+        "qnopt ssbroyden": qnopt.as_optax("ssbroyden"),
+        "optax.lbfgs": optax.lbfgs(),
+        "optax.lbfgs, memory 50": optax.lbfgs(memory_size=50),
+        "optax.adam": optax.adam(poisson.ADAM_RATE),
+    }
+    starts = [poisson.initial_layers(seed) for seed in range(seeds)]
+    trainers, compiling = {}, {}
+    for name, tx in contenders.items():
+        train = poisson.trainer(tx, searches=name != "optax.adam")
+        compiling[name], trainers[name] = _compiled(train, starts[0], tx.init(starts[0]))
+
+    errors: dict[str, list[float]] = {name: [] for name in contenders}
+    steps: dict[str, list[int]] = {name: [] for name in contenders}
+    for layers in starts:
+        adam = contenders["optax.adam"].init(layers)
+        for _ in range(poisson.ADAM_STEPS // poisson.STEPS_PER_CALL):
+            layers, adam = trainers["optax.adam"](layers, adam)
+        for name, tx in contenders.items():
+            state = adam if name == "optax.adam" else tx.init(layers)
+            seen = _errors_within(seconds, trainers[name], layers, state)
+            errors[name].append(seen[-1] if name.startswith("qnopt") else np.nanmin(seen))
+            steps[name].append((len(seen) - 1) * poisson.STEPS_PER_CALL)
+
+    gains = {name: np.divide(errors[name], errors["qnopt ssbroyden"]) for name in contenders}
+    rows = [
+        {
+            "contender": name,
+            "compilation": tables.duration(compiling[name]),
+            "steps": f"{median(steps[name]):,.0f}",
+            "relative error, by seed": ", ".join(f"{error:.1e}" for error in errors[name]),
+            "÷ ssbroyden, least": f"{gains[name].min():,.0f}",
+        }
+        for name in contenders
+    ]
+    tables.print_table(f"Poisson's equation: {seconds:g} s after Adam", rows)
+    return all(gains[name].min() >= _REQUIRED_GAIN for name in contenders if "lbfgs" in name)
+
+
+def _compiled(function: Any, *inputs: Any) -> tuple[float, Any]:
+    """The seconds that ``function`` takes to trace and compile, and the compiled function."""
+    return timing.timed(lambda: jax.jit(function).lower(*inputs).compile())
+
+
+def _tuned(title: str, untuned: dict[str, Run], tuned: dict[str, Run]) -> list[dict[str, str]]:
+    """Print a table of runs, the ``tuned`` ones at their best rate. Return their loss by rate."""
+    data, grid, calls = digits.load(), [], {}
+    rows: list[dict[str, object]] = []
+    for name, run in (untuned | tuned).items():
+        compiling, train = _compiled(run, np.float32(1))
+        rates = _RATES if name in tuned else _RATES[:1]
+        scores = {rate: digits.score(train(np.float32(rate)), *data) for rate in rates}
+        best = rates[np.nanargmin([loss for loss, _ in scores.values()])]
+        calls[name] = partial(train, np.float32(best))
+        rows.append(
+            {
+                "contender": name,
+                "rate": best if name in tuned else None,
+                "training loss": f"{scores[best][0]:.4f}",
+                "test accuracy": f"{scores[best][1]:.1%}",
+                "compilation": tables.duration(compiling),
+            }
+        )
+        if name in tuned:
+            grid.append({"contender": name} | {f"{r:g}": f"{scores[r][0]:.3g}" for r in rates})
+    for row, seconds in zip(rows, timing.warm_times(calls, 0.5, 2).values(), strict=True):
+        row["time"] = tables.duration(seconds)
+    tables.print_table(title, rows)
+    return grid
+
+
+def full_batch() -> None:
+    """A fixed number of steps on the whole training set."""
+    train, start, steps = digits.load()[0], digits.initial_params(0), _FULL_BATCH_STEPS
+
+    def adam(rate: Any) -> digits.Params:
+        tx = optax.adam(optax.cosine_decay_schedule(rate, steps))
+        return digits.full_batch(tx, start, train, steps, searches=False)
+
+    searching = {
+        "qnopt lbfgs": lambda _: digits.full_batch(qnopt.as_optax("lbfgs"), start, train, steps),
+        "optax.lbfgs": lambda _: digits.full_batch(optax.lbfgs(), start, train, steps),
+    }
+    _tuned(f"Digits, full batch: {steps} steps", searching, {"optax.adam": adam})
+
+
+def mini_batch() -> None:
+    """A fixed number of epochs, on the same batches for all."""
+    train, start = digits.load()[0], digits.initial_params(0)
+    rows = digits.shuffled(train, _EPOCHS, seed=0)
+
+    def searching(tx: Any) -> Run:
+        return lambda _: digits.mini_batch(tx, start, train, rows, searches=True)
+
+    def decaying(make: Callable[..., Any]) -> Run:
+        def run(rate: Any) -> digits.Params:
+            tx = make(learning_rate=optax.cosine_decay_schedule(rate, len(rows)))
+            return digits.mini_batch(tx, start, train, rows)
+
+        return run
+
+    untuned = {
+        "qnopt lbfgs, line search": searching(qnopt.as_optax("lbfgs")),
+        "optax.lbfgs": searching(optax.lbfgs()),
+    }
+    tuned = {
+        "qnopt lbfgs, rate and value_fn": decaying(partial(qnopt.as_optax, value_fn=digits.loss)),
+        "qnopt lbfgs, rate alone": decaying(qnopt.as_optax),
+        "optax.sgd": decaying(optax.sgd),
+        "optax.adam": decaying(optax.adam),
+    }
+    grid = _tuned(f"Digits, batches of {digits.BATCH_SIZE}: {_EPOCHS} epochs", untuned, tuned)
+    tables.print_table("Digits, mini-batch: training loss by learning rate", grid)
+
+
+def main() -> None:
+    """Run the command. It fails if ssbroyden's error is not 100 times below optax.lbfgs's."""
+    parts = ["physics", "full-batch", "mini-batch"]
+    parser = argument_parser(__doc__)
+    parser.add_argument("--only", choices=parts, help="run one part")
+    parser.add_argument("--seconds", type=float, default=3, help="physics: time for each run (3)")
+    parser.add_argument("--seeds", type=int, default=3, help="physics: random starts (3)")
+    options = parser.parse_args()
+    if not (0 < options.seconds < math.inf and options.seeds > 0):
+        parser.error("--seconds and --seeds must be positive")
+    chosen, leads = [options.only] if options.only else parts, True
+    print(tables.environment())
+    if "physics" in chosen:
+        with jax.enable_x64(True):
+            leads = physics(options.seconds, options.seeds)
+    if "full-batch" in chosen:
+        full_batch()
+    if "mini-batch" in chosen:
+        mini_batch()
+    if not leads:
+        raise SystemExit(f"ssbroyden's error is not {_REQUIRED_GAIN} times below optax.lbfgs's.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Complete programs that use qnopt. Each runs on its own; the benchmarks import some."""
