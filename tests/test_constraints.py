@@ -167,6 +167,15 @@ def test_the_result_belongs_to_x_wherever_the_budget_ends(method):
         assert_allclose(result.violation, abs(x**2 - y), atol=1e-14)
 
 
+def test_a_wrong_gradient_ends_the_search():
+    def fun(x):
+        return (x[0] - 2) ** 4 + (x[0] - 2 * x[1]) ** 2
+
+    disc = {"type": "ineq", "fun": lambda x: 50 - x @ x}
+    result = qnopt.minimize(fun, [0, 3], jac=jax.grad(lambda x: -fun(x)), constraints=disc)
+    assert result.status == Status.SEARCH_FAILED
+
+
 def test_a_barrier_stays_inside_with_a_named_inner_method_and_resumes_exactly():
     settings = {
         "method": "barrier",

@@ -38,6 +38,8 @@ def linearize(rows: Constraints, x: Tree) -> Linearization:
     m, wide = rows.lower.size, vectors.widen(x)
     if m <= _PROBES or m * vectors.size(x) <= _DENSE_ENTRIES:
         c, J = rows.jacobian(x)
+        # The J of a linear row is a constant, which XLA takes seconds to fold if it is long.
+        J += 0 * vectors.ravel(x)[None, :]
         return Linearization(
             c,
             lambda v: vectors.matmul(J, vectors.ravel(v)),

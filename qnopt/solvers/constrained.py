@@ -101,7 +101,7 @@ def augmented_lagrangian(
 
     Args:
         inner: the solver of the subproblems, or its name. It keeps its model from round to round,
-            and must honour the bounds if there are any. By default it is `bfgs` up to 200
+            and must honour the bounds if there are any. By default it is `bfgs` up to 1000
             variables, and `l_bfgs_b` beyond that or with bounds.
         rho: the first ρ, in units that follow the scale of f and of each constraint.
         growth: the factor by which ρ grows.

@@ -25,7 +25,7 @@ from qnopt.core.stopping import Tolerances
 from qnopt.solvers.bounded import Confined
 
 # Up to this many variables the default inner solver is dense, which copes with a stiffer penalty.
-_DENSE_INNER = 200
+_DENSE_INNER = 1000
 
 
 class OuterState(NamedTuple):

@@ -300,9 +300,10 @@ def _review(
     )
     blank = stopping.blank_monitor(x)
     marks = {name: getattr(blank, name) for name in _MARKS}
-    mark = jnp.where(retry, error, jnp.where(met, jnp.inf, inner.error_mark))
+    mark = jnp.where(retry, error, jnp.where(met & seen.moved & ~futile, jnp.inf, inner.error_mark))
+    feasible = jnp.all(excess <= allowed.wanted)
     return inner._replace(idle=idle, error_mark=mark), verdict._replace(
         status=status,
-        restart=is_running(status) & jnp.where(met, verdict.restart, retry),
-        monitor=vectors.where(met, monitor, monitor._replace(**marks)),
+        restart=is_running(status) & (retry | (feasible & verdict.restart)),
+        monitor=vectors.where(feasible, monitor, monitor._replace(**marks)),
     )
