@@ -4,7 +4,8 @@
 
 physics     The network of examples/physics_informed.py, in float64. After the same Adam stage,
             each contender trains for the same wall time. A peer is credited with the lowest error
-            that it passes through; qnopt with the error at which it ends.
+            that it passes through; qnopt with the error at which it ends. The command fails
+            unless ssbroyden is 100 times below both settings of optax.lbfgs from every seed.
 full-batch  The Flax network of examples/digits.py, in float32, on all training rows at once.
 mini-batch  The same network on batches of 128, with each of the three modes of as_optax.
 
@@ -36,14 +37,22 @@ _REQUIRED_GAIN = 100
 Run = Callable[[Any], digits.Params]
 
 
-def _errors_within(seconds: float, train: Any, layers: poisson.Layers, state: Any) -> list[float]:
-    """The solution error after each call of ``train`` that ends within ``seconds``."""
-    errors = [float(poisson.solution_error(layers))]
-    while True:
-        spent, (layers, state) = timing.timed(partial(train, layers, state))
-        if (seconds := seconds - spent) < 0:
-            return errors
-        errors.append(float(poisson.solution_error(layers)))
+def _race(
+    seconds: float, trainers: dict[str, Any], layers: poisson.Layers, states: dict[str, Any]
+) -> dict[str, list[float]]:
+    """Each contender's solution error at the start, and after each call that ends in time.
+
+    Whoever has used the least time goes next, so that a busy spell of the machine falls on all.
+    """
+    carries = {name: (layers, state) for name, state in states.items()}
+    errors = {name: [float(poisson.solution_error(layers))] for name in trainers}
+    used = dict.fromkeys(trainers, 0.0)
+    while used[name := min(used, key=used.__getitem__)] < seconds:
+        spent, carries[name] = timing.timed(partial(trainers[name], *carries[name]))
+        used[name] += spent
+        if used[name] <= seconds:
+            errors[name].append(float(poisson.solution_error(carries[name][0])))
+    return errors
 
 
 def physics(seconds: float, seeds: int) -> bool:
@@ -66,9 +75,8 @@ def physics(seconds: float, seeds: int) -> bool:
         adam = contenders["optax.adam"].init(layers)
         for _ in range(poisson.ADAM_STEPS // poisson.STEPS_PER_CALL):
             layers, adam = trainers["optax.adam"](layers, adam)
-        for name, tx in contenders.items():
-            state = adam if name == "optax.adam" else tx.init(layers)
-            seen = _errors_within(seconds, trainers[name], layers, state)
+        states = {name: tx.init(layers) for name, tx in contenders.items()} | {"optax.adam": adam}
+        for name, seen in _race(seconds, trainers, layers, states).items():
             errors[name].append(seen[-1] if name.startswith("qnopt") else np.nanmin(seen))
             steps[name].append((len(seen) - 1) * poisson.STEPS_PER_CALL)
 
@@ -79,7 +87,8 @@ def physics(seconds: float, seeds: int) -> bool:
             "compilation": tables.duration(compiling[name]),
             "steps": f"{median(steps[name]):,.0f}",
             "relative error, by seed": ", ".join(f"{error:.1e}" for error in errors[name]),
-            "÷ ssbroyden, least": f"{gains[name].min():,.0f}",
+            "÷ ssbroyden, median": f"{median(gains[name]):,.0f}",
+            "least": f"{gains[name].min():,.0f}",
         }
         for name in contenders
     ]
@@ -164,7 +173,7 @@ def mini_batch() -> None:
 
 
 def main() -> None:
-    """Run the command. It fails if ssbroyden's error is not 100 times below optax.lbfgs's."""
+    """Run the command."""
     parts = ["physics", "full-batch", "mini-batch"]
     parser = argument_parser(__doc__)
     parser.add_argument("--only", choices=parts, help="run one part")
