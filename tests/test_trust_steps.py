@@ -74,6 +74,14 @@ def test_exact_step_finds_the_global_minimum(n, dtype):
         assert model(B, g, found.s) <= least * (1 - 10 * eps ** (2 / 3)) + rounding, (i, kind)
 
 
+def test_exact_step_is_not_blinded_by_one_huge_curvature():
+    rng = np.random.default_rng(0)
+    for exponent in range(20, 80, 3):
+        B, g = np.diag([10.0**exponent, *rng.uniform(1, 2, 4)]), rng.normal(size=5)
+        found = step("exact", B, g, 100.0, 10.0**exponent)
+        np.testing.assert_allclose(found.s, -g / np.diag(B), rtol=1e-4)
+
+
 def test_exact_step_beats_every_sampled_point_of_the_ball():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(20_000, 5))

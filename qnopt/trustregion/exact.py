@@ -61,22 +61,24 @@ def _refine(B: Array, g: Array, search: _Search) -> _Search:
     found = definite & jnp.isfinite(z).all()
     z = jnp.where(found, z, search.z)
     rounding = 4 * eps * jnp.sum(abs(z) * matmul(abs(B), abs(z)))
+    concave = found & (lam - quotient > rounding + 32 * eps * lam)
 
     # No step gains more than (energy + λ)/2. A step that is too long is scaled back. One that is
     # too short stays, or, given negative curvature, goes on along z: that covers the hard case.
     along = jnp.where(jnp.sum(s * z) < 0, -z, z)
     t = to_boundary(length**2, jnp.sum(s * along), jnp.ones_like(lam))
-    extended = inside & found & (lam - quotient > rounding + 32 * eps * lam)
+    extended = inside & concave
     step = jnp.where(extended, s + t * along, s / jnp.maximum(length, 1))
     gap = jnp.where(extended, t * t * quotient, lam * (1 - length**2))
     gap = jnp.where(inside, gap, (1 - 1 / length) ** 2 * energy)
-    gain = jnp.where(inside, energy + lam - gap, lam + energy / length * (2 - 1 / length))
+    gain = jnp.where(extended, energy + lam - gap, energy + lam * length**2)
+    gain = jnp.where(inside, gain, lam + energy / length * (2 - 1 / length))
     solved = definite & (gap <= eps ** (2 / 3) * (energy + lam))
     better = solved | (definite & (gain >= search.best.gain))
     limited = ~inside | extended | (length > 0.99)
 
     low = jnp.where(inside, search.low, lam)
-    low = jnp.maximum(low, jnp.where(found, lam - quotient, 0))
+    low = jnp.maximum(low, jnp.where(concave, lam - quotient, 0))
     high = jnp.where(inside, lam, search.high)
     # Newton's step for 1/‖s(λ)‖ = 1, which is nearly linear, never ends above the solution.
     newton = lam + (length - 1) / jnp.sum(factor.half(s / length) ** 2)

@@ -9,6 +9,7 @@ from qnopt.core import vectors
 from qnopt.core.checks import check_dense
 from qnopt.core.parts import Tree, part
 from qnopt.core.problem import Problem
+from qnopt.core.stopping import ZERO
 from qnopt.core.vectors import matmul
 from qnopt.curvature import factors
 from qnopt.curvature.updates import Pair, RankTwoUpdate
@@ -16,13 +17,18 @@ from qnopt.trustregion.protocol import Candidate, Curvature, Lesson, Quadratic
 
 
 class MatrixMemory(NamedTuple):
-    """B, and how often it was evaluated or updated since the last restart."""
+    """The matrix B of a model."""
 
     B: Array
-    updates: Array
+    updates: Array  # the secant updates since the last restart
+    extent: Array  # the largest entry of x so far, in units where an exact B has a unit diagonal
 
     def inverse_hessian(self) -> Array:
         return factors.inverse(self.B)
+
+
+def _in_units(B: Array, v: Tree) -> Array:
+    return jnp.sqrt(abs(factors.diagonal(B))) * abs(vectors.ravel(v))
 
 
 @part
@@ -53,11 +59,16 @@ class Hessian(Curvature):
 
     def blank(self, problem: Problem, x: Tree) -> MatrixMemory:
         B = jnp.zeros((vectors.size(x),) * 2, vectors.scalar_dtype(x))
-        return MatrixMemory(B, jnp.zeros((), jnp.int32))
+        return MatrixMemory(B, jnp.zeros((), jnp.int32), jnp.zeros((), B.dtype))
 
     def learn(self, problem: Problem, memory: MatrixMemory, lesson: Lesson) -> MatrixMemory:
         B = lax.cond(lesson.arrived, lambda: problem.hessian(lesson.x), lambda: memory.B)
-        return MatrixMemory(B, memory.updates + lesson.arrived.astype(jnp.int32))
+        extent = jnp.fmax(memory.extent, jnp.max(_in_units(B, lesson.x)))
+        return memory._replace(B=B, extent=extent)
+
+    def relative_size(self, memory: MatrixMemory, s: Tree, x: Tree) -> Array:
+        sizes = _in_units(memory.B, s) / (_in_units(memory.B, x) + ZERO * memory.extent)
+        return jnp.where(memory.extent > 0, jnp.max(sizes), 0)
 
     def quadratic(self, problem: Problem, memory: MatrixMemory, x: Tree, g: Tree) -> Quadratic:
         B = memory.B
@@ -105,9 +116,8 @@ class Secant(Hessian):
         valid = change.valid & jnp.isfinite(B).all()
         B = jnp.where(valid, (B + B.T) / 2, memory.B)
         B = jnp.where(lesson.restart, factors.shifted(jnp.zeros_like(B), self._initial(lesson)), B)
-        return MatrixMemory(
-            B, jnp.where(lesson.restart, 0, memory.updates + valid.astype(jnp.int32))
-        )
+        updates = jnp.where(lesson.restart, 0, memory.updates + valid.astype(jnp.int32))
+        return memory._replace(B=B, updates=updates)
 
     def informed(self, memory: MatrixMemory) -> Array:
         return memory.updates > 0
