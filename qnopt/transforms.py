@@ -52,6 +52,7 @@ def _per_leaf(direction: str, transforms: Tree, tree: Tree) -> Tree:
     def is_leaf(node: Any) -> bool:
         return node is None or isinstance(node, Transform)
 
+    structure: Any
     kinds, structure = jax.tree.flatten(transforms, is_leaf=is_leaf)
     for kind in kinds:
         if not is_leaf(kind):

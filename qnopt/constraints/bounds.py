@@ -99,6 +99,7 @@ def as_limits(name: str, given: Any, absent: float) -> Any:
     if isinstance(given, np.ndarray) and given.dtype == object:
         given = given.tolist()
     filled = jax.tree.map(lambda a: absent if a is None else a, given, is_leaf=lambda a: a is None)
+    limits: Any
     try:
         if is_traced(filled):
             with jax.numpy_dtype_promotion("standard"):
@@ -173,7 +174,7 @@ def _spread(name: str, given: Any, x: Tree, absent: float) -> Tree:
             f"{jax.tree.map(jnp.shape, x)}. Give one number, or one for each variable."
         )
     pairs = zip(pieces, leaves, strict=True)
-    return structure.unflatten(broadcast_limits(a, b.shape, b.dtype) for a, b in pairs)
+    return jax.tree.unflatten(structure, [broadcast_limits(a, b.shape, b.dtype) for a, b in pairs])
 
 
 def _broadcasts(shape: tuple[int, ...], onto: tuple[int, ...]) -> bool:

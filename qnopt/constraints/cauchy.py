@@ -87,8 +87,10 @@ def cauchy_time(
         found |= high <= (1 + _RESOLUTION) * low
         middle = jnp.where(high < jnp.inf, jnp.sqrt(low) * jnp.sqrt(high), 4 * low)
         following = jnp.where(newton < high, jnp.maximum(newton, low), middle)
-        best = vectors.where(lower, (t + step, depth), (at.best, at.depth))
-        return _Bracket(following, low, high, *best, jnp.where(found, _MOST_PASSES, at.passes + 1))
+        best, depth = vectors.where(lower, (t + step, depth), (at.best, at.depth))
+        return _Bracket(
+            following, low, high, best, depth, jnp.where(found, _MOST_PASSES, at.passes + 1)
+        )
 
     zero = jnp.zeros((), vectors.scalar_dtype(g))
     start = _Bracket(zero, zero, jnp.full_like(zero, jnp.inf), zero, zero, jnp.zeros((), jnp.int32))

@@ -55,7 +55,7 @@ def linearize(rows: Constraints, x: Tree) -> Linearization:
 
     def probe(key: Array) -> tuple[Array, Array]:
         leaves, structure = jax.tree.flatten(wide)
-        keys = structure.unflatten(jax.random.split(key, len(leaves)))
+        keys = jax.tree.unflatten(structure, jax.random.split(key, len(leaves)))
         z = jax.tree.map(lambda key, a: jax.random.normal(key, a.shape, a.dtype), keys, wide)
         return times(z), times(jax.tree.map(jnp.multiply, z, wide))
 

@@ -43,10 +43,10 @@ def _as_rows(name: str, dtype: Any) -> Callable[[Any], Array]:
 def _as_jacobian(name: str, rows: int, x: Tree) -> Callable[[Any], Array]:
     """A function that checks a user's Jacobian: a matrix, or what ``jax.jacobian`` returns."""
     n, dtype = vectors.size(x), vectors.scalar_dtype(x)
+    structure: Any = jax.tree.structure(x)
 
     def tidy(output: Any) -> Array:
-        by_leaf = not is_array(x) and jax.tree.structure(output) == jax.tree.structure(x)
-        if by_leaf:
+        if not is_array(x) and jax.tree.structure(output) == structure:
             pieces, sizes = jax.tree.leaves(output), [a.size for a in jax.tree.leaves(x)]
         else:
             pieces, sizes = [output.toarray() if hasattr(output, "toarray") else output], [n]

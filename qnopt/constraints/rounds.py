@@ -35,7 +35,7 @@ class Round(NamedTuple):
     error: Array  # the largest gap of a penalized row, as a distance in x
     forcing: Array  # the round may end at a gradient this small beside the change that it brings
     stalls: Array  # successive rounds that could not reduce it
-    count: Array
+    number: Array  # of rounds so far
 
 
 def _reach(x: Tree) -> Array:
@@ -129,7 +129,7 @@ class Schedule:
         runaway = gone & (inner_status == int(Status.UNBOUNDED))
         broken = inner_status == int(Status.NON_FINITE)
         exhausted = (stalls >= jnp.where(close, 3, 8)) | broken
-        exhausted |= (terms.level >= _HIGHEST_LEVEL) | (last.count >= _MOST_ROUNDS)
+        exhausted |= (terms.level >= _HIGHEST_LEVEL) | (last.number >= _MOST_ROUNDS)
         exhausted |= (terms.inside is not None) & (terms.mu < eps**2 / _HIGHEST_LEVEL**0.5)
         ending = exhausted | (met & ~is_running(inner_status))
 
@@ -144,7 +144,7 @@ class Schedule:
         doubtful &= inner_status == int(Status.PRECISION_LIMIT)
         solved = is_success(inner_status) & ~doubtful
         status = first_of(
-            (broken & ((last.count == 0) | met), Status.NON_FINITE),
+            (broken & ((last.number == 0) | met), Status.NON_FINITE),
             (runaway & jnp.all(excess <= allowed.remote), Status.UNBOUNDED),
             (~ending, Status.RUNNING),
             (met & solved, inner_status),
@@ -160,13 +160,13 @@ class Schedule:
             multipliers=multipliers,
             residual=residual,
             stalls=stalls,
-            count=last.count + 1,
+            number=last.number + 1,
         )
         following = self._next(problem, found, seen, at, allowed, gaps, penalized)
         following = vectors.where(is_running(status), following, found._replace(stalls=0 * stalls))
         # A penalty too weak to hold the objective is raised, and the round is run again.
         retreat = runaway & is_running(status)
-        again = last._replace(terms=terms._replace(level=100 * terms.level), count=found.count)
+        again = last._replace(terms=terms._replace(level=100 * terms.level), number=found.number)
         return vectors.where(retreat, again, following), status, retreat
 
     def _next(
@@ -181,7 +181,7 @@ class Schedule:
     ) -> Round:
         """The round after ``last``, which left ``gaps``; those of barriers are not penalized."""
         terms, dtype = last.terms, gaps.dtype
-        decay = jnp.where(last.count <= _CALIBRATION, 0.1, 1).astype(dtype)
+        decay = jnp.where(last.number <= _CALIBRATION, 0.1, 1).astype(dtype)
         force = jnp.maximum(decay * terms.force, vectors.max_norm(seen.grad))
         norms = jnp.maximum(decay * last.norms, at.norms)
         pending, barred = (jnp.any(a > allowed.wanted) for a in (penalized, gaps - penalized))

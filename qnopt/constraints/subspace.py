@@ -9,6 +9,7 @@ The Cauchy point p splits the variables into held (A) and free (F). The model's 
 free ones is d = v + (Wᵀu)_F, where v is p on A and −g on F, and (M⁻¹ − W_F W_Fᵀ)u = Wv.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -61,7 +62,7 @@ def _split_products(rows: Tree, held: Tree) -> Array:
         return vectors.cast(products, dtype)
 
     first, *rest = jax.tree.leaves(jax.tree.map(leaf, rows, held))
-    return sum(rest, first).reshape(len(first) // 2, 2, -1, 2)
+    return functools.reduce(lax.add, rest, first).reshape(len(first) // 2, 2, -1, 2)
 
 
 class _Compact:

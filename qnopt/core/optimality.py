@@ -1,5 +1,7 @@
 """The conditions that hold at a minimum, in the form that `implicit.attach` differentiates."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,7 +29,7 @@ class Stationarity:
 
     problem: Problem
     sides: Tree = None
-    active: Array | None = None
+    active: Any = None
 
     @property
     def forward(self) -> bool:

@@ -8,7 +8,6 @@ from qnopt.constraints.posing import constrain
 from qnopt.constraints.subspace import Boxed
 from qnopt.core import vectors
 from qnopt.core.parts import Tree, part
-from qnopt.core.posing import pose
 from qnopt.core.problem import Problem
 from qnopt.core.solver import Solver
 from qnopt.core.state import State
@@ -22,24 +21,14 @@ class Confined(Solver):
 
     handles_bounds: ClassVar[bool] = True
 
-    def _posed(
-        self,
-        fun: Any,
-        x: Tree,
-        layout: Any,
-        args: Any,
-        gtol: Any = None,
-        xtol: Any = None,
-        ftol: Any = None,
-        bounds: Any = None,
-        constraints: Any = (),
-        **derivatives: Any,
+    def _posed(  # type: ignore[override]
+        self, fun: Any, x: Tree, layout: Any, args: Any, **settings: Any
     ) -> tuple[Solver, Problem, Tolerances]:
-        problem = pose(fun, x, layout, args, **derivatives)
+        bounds, constraints = settings.pop("bounds", None), settings.pop("constraints", ())
+        _, problem, tolerances = super()._posed(fun, x, layout, args, **settings)
         problem, x = constrain(problem, x, layout, bounds, constraints)
         if problem.constraints is not None and not self.handles_constraints:
             raise ValueError(f"Method {self.name!r} cannot honour constraints. Use qnopt.sqp().")
-        tolerances = Tolerances(gtol, xtol, ftol).checked(vectors.scalar_dtype(x))
         return self.fitted(problem, x, tolerances), problem, tolerances
 
     def blank(self, problem: Problem, x: Tree) -> State:

@@ -203,7 +203,7 @@ class SQP(Confined):
         slope = jnp.sum(vectors.ravel(at.g) * arc.d) - relief
         slope = jnp.minimum(slope, -jnp.sum(arc.d * matmul(B, arc.d)))
         planned = B, updates, at.c, at.A, multipliers, size, prices, arc._replace(weights=weights)
-        return SQPState(*planned, *inner[len(planned) :]), allowed, slope
+        return SQPState._make((*planned, *inner[len(planned) :])), allowed, slope
 
     def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         search: progress.Search = state.inner.search
