@@ -61,11 +61,10 @@ def test_history_and_exact_resume(method):
 
     # Three evaluations at a time end inside searches as well as between them.
     result = qnopt.minimize(bowl, x0, maxfev=3, **settings)
-    for _ in range(4):
-        assert result.status == Status.MAX_EVALUATIONS or result.success
-        if not result.success:
-            result = qnopt.minimize(bowl, x0, maxfev=3, resume=result.state, **settings)
-    result = qnopt.minimize(bowl, x0, resume=result.state, **settings)
+    assert result.status == Status.MAX_EVALUATIONS
+    for maxfev in (3, 3, 3, None):
+        if result.status == Status.MAX_EVALUATIONS:
+            result = qnopt.minimize(bowl, x0, maxfev=maxfev, resume=result.state, **settings)
     np.testing.assert_array_equal(result.x, whole.x)
     assert (result.nit, result.nfev) == (whole.nit, whole.nfev)
 

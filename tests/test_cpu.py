@@ -107,3 +107,12 @@ def test_nothing_cpu_only_reaches_cuda(method):
     assert not [word for word in (TAG, "callback", "lapack") if word in text]
     products = [line for line in text.splitlines() if "dot_general" in line and "precision" in line]
     assert all("HIGHEST" in line for line in products)
+
+
+def test_forward_derivatives_of_an_update_take_the_plain_loop():
+    solver = qnopt.steepest_descent(line_search=qnopt.linesearch.fixed(0.25))
+
+    def step(x0):
+        return solver.update(jnp.square, solver.init(jnp.square, x0)).x
+
+    assert_allclose(jax.jvp(step, (3.0,), (1.0,)), [1.5, 0.5])

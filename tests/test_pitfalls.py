@@ -112,6 +112,14 @@ def test_scale_of_f_does_not_matter(method, factor):
     assert_solved(solve(method, "bowl", (0, 0), factor, np.float32), [1, 2], 1e-3)
 
 
+@pytest.mark.parametrize("factor", [1e-20, 1e20])
+def test_squares_of_the_scale_leave_float32s_range(factor):
+    for method in ("bfgs", "ssbroyden", "sr1", "lbfgs", "cg"):
+        result = solve(method, "rosenbrock", (-1.2, 1), factor, np.float32)
+        assert_solved(result, [1, 1], 5e-3)
+        assert result.nit < 200
+
+
 @every_method
 def test_non_finite_start(method):
     for name, x0, factor in [

@@ -41,7 +41,7 @@ def compiled(
 
     Args:
         function: takes trees with any leaves, the last of arrays only, and returns arrays.
-        tuned: use one CPU kernel where that is safe. The result has no derivatives then.
+        tuned: use as few CPU kernels as is safe; worthwhile for a function that runs the loop.
         donate: let the result overwrite the last argument.
     """
 
@@ -63,3 +63,6 @@ def _lifted(function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[...
     """``function`` as a program of its last argument, with the others' arrays as operands."""
     arrays, skeleton = split(args[:-1])
     return trace(lambda last, *arrays: function(*skeleton.fill(arrays), last), args[-1:], arrays)
+
+
+tuned = functools.partial(compiled, tuned=True)

@@ -229,7 +229,7 @@ def _batchable(tagged: Flat, plain: Flat, lane_by_lane: bool) -> Flat:
             outputs = jax.vmap(plain, [0 if is_own else None for is_own in batched])(*arrays)
         return outputs, [True] * len(outputs)
 
-    return function
+    return lambda *arrays: function(*arrays)
 
 
 def has_matrix_products(jaxpr: Any) -> bool:
@@ -265,6 +265,8 @@ def call_tuned(
         whole = all(_is_safe(equation, _PARALLEL_ELEMENTS) for equation in jaxpr.eqns)
         whole &= _are_numbers([*jaxpr.constvars, *jaxpr.invars])
         tagged = functools.partial(_tagged, plain) if whole else in_stretches
-        tuned = _batchable(tagged, plain, whole and not lock_step)
+        # Derivatives would add operands that nothing checks, so they take the plain loop.
+        tuned = jax.custom_jvp(_batchable(tagged, plain, whole and not lock_step))
+        tuned.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
         outputs = lax.platform_dependent(*operands, cpu=tuned, default=plain)
     return jax.tree.structure(shapes).unflatten(outputs)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from qnopt.core.compiled import compiled
+from qnopt.core.compiled import compiled, tuned
 from qnopt.core.parts import Tree, is_traced, without_derivatives
 from qnopt.core.problem import Problem
 from qnopt.core.program import Code, equations
@@ -63,9 +63,9 @@ def _stretch(plan: Plan, stretch: Budget, run: Run) -> Outcome:
     return conclude(plan, advance(plan, stretch, run))
 
 
-whole = compiled(_whole, tuned=True)
+whole = tuned(_whole)
 _begin_compiled = compiled(begin)
-_stretch_compiled = compiled(_stretch, tuned=True, donate=True)
+_stretch_compiled = tuned(_stretch, donate=True)
 
 
 def _snapshot(state: State, last_nit: Any) -> Snapshot:

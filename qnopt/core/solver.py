@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from qnopt.core import loop, vectors
-from qnopt.core.compiled import compiled
+from qnopt.core.compiled import tuned
 from qnopt.core.parts import Tree, is_traced, part
 from qnopt.core.posing import pose
 from qnopt.core.problem import Evaluation, Problem
@@ -186,13 +186,13 @@ class Solver(abc.ABC):
                 )
 
 
-@compiled
+@tuned
 def _init(solver: Solver, problem: Problem, tolerances: Tolerances, x: Tree) -> State:
     state = solver.probe(problem, solver.blank(problem, x))
     return loop.settle(solver, problem, state, tolerances)
 
 
-@compiled
+@tuned
 def _update(solver: Solver, problem: Problem, tolerances: Tolerances, state: State) -> State:
     solver.check_state(state, jax.eval_shape(lambda: solver.blank(problem, state.x)))
     return loop.run(solver, problem, tolerances, state, state.nit + 1, UNLIMITED)[0]

@@ -111,10 +111,10 @@ class Dense(Model):
         if not self.update.definite:
             # Along negative curvature the way down is the other way. If neither way is clearly
             # down, keep H but take a steepest-descent step as long as the last.
-            length = jnp.where(step.moved, jnp.sum(s * s), 1) / jnp.sum(g * g + 1e-37)
+            length = jnp.where(step.moved, jnp.max(abs(s)), 1) / lax.stop_gradient(jnp.max(abs(g)))
             gHg = jnp.sum(g * Hg)
-            sloped = abs(gHg) > 1e-3 * jnp.sum(abs(g * Hg))
-            d = jnp.where(sloped, jnp.sign(gHg) * d, -jnp.sqrt(length) * g)
+            sloped = abs(gHg) >= 1e-3 * jnp.sum(abs(g * Hg))
+            d = jnp.where(sloped, jnp.sign(gHg) * d, -length * g)
         scaled = updates > 0 if self.hess_inv0 is None else (updates > 0) | ~step.recovering
         return Proposal(vectors.unravel(d, step.x), DenseMemory(H, Hg, updates), scaled)
 

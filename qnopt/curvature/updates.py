@@ -109,7 +109,7 @@ def family(pair: Pair, phi: Any, gamma: Any) -> RankTwo:
     q2 = gamma * ((phi - 1) / yu * u - phi * w)
     # The cosine of s and y in the metric of H: below rounding, the pair says nothing.
     valid = (sy > 0) & (yu > 0) & (h * (pair.sBs / sy) < float(jnp.finfo(sy.dtype).eps) ** -2)
-    valid &= jnp.isfinite(h * gamma * phi / sy) & (gamma > 0)
+    valid &= jnp.isfinite(h * gamma * phi * (1 / sy)) & (gamma > 0)
     return RankTwo(gamma * jnp.ones_like(sy), w, q1, u, q2, valid)
 
 

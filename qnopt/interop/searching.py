@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend import core as ir
 
 from qnopt.core import loop, vectors
-from qnopt.core.compiled import compiled
+from qnopt.core.compiled import compiled, tuned
 from qnopt.core.parts import Tree
 from qnopt.core.problem import Evaluation, Problem
 from qnopt.core.program import Program, equations
@@ -65,7 +65,7 @@ def init(solver: Solver, problem: Problem, x: Tree) -> SearchingState:
     return SearchingState(solver.blank(problem, x), jnp.zeros((), jnp.uint32))
 
 
-@compiled
+@tuned
 def update(
     solver: Solver, problem: Problem, x: Tree, at_x: Evaluation | None, saved: SearchingState
 ) -> tuple[Tree, SearchingState]:

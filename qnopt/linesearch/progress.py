@@ -21,8 +21,8 @@ class Search(NamedTuple):
     count: Array  # trials so far
     best: Trial  # the trial to take if the search ended now
     kept: Tree  # what the method wants to keep of that trial
-    promise: Array  # the decrease that the first finite trial suggests the line holds
-    first_f: Array  # that trial's value
+    promise: Array  # the decrease that the trials suggest the line holds
+    first_f: Array  # the value at the first finite trial
     noise: Array  # the rounding error of f seen in this search
 
 
@@ -89,6 +89,9 @@ def observe(
         # The depth of the parabola through the two slopes.
         depth = step * line.slope0 * (line.slope0 / (slope - line.slope0)) / 2
         promise = jnp.where(first, jnp.where(depth >= 0, depth, jnp.inf), promise)
+        # A later trial knows better if its slope is far steeper than the start's: near a smooth
+        # minimum slopes grow with distance, while beside a kink they do not.
+        promise = jnp.where(slope > -30 * line.slope0, jnp.minimum(promise, depth), promise)
 
     verdict, following, memory = rule.tell(line, search.memory, trial)
     take = finite & (better | (verdict == ACCEPT))
