@@ -76,12 +76,13 @@ def cauchy_time(
         # The segment that holds t.
         left = vectors.largest(lambda a: jnp.where(a <= t.astype(a.dtype), a, 0), times)
         right = smallest(jax.tree.map(lambda held, a: jnp.where(held, jnp.inf, a), held, times))
-        newton = jnp.where(slope == 0, t, t - slope / curvature)
+        # Past the last breakpoint the path stands still, and any minimum lies further back.
+        newton = jnp.where(curvature > 0, t - slope / curvature, 0)
         step = jnp.clip(newton, left, right) - t
         depth = vectors.dot(g, p) + pBp / 2 + step * (slope + step * curvature / 2)
 
         lower = depth <= at.depth
-        falling = lower & (newton > right)
+        falling = jnp.where(lower, newton > right, t < at.best)
         low, high = jnp.where(falling, right, at.low), jnp.where(falling, at.high, left)
         found = lower & (((newton >= left) & ~falling) | (abs(newton - t) <= _RESOLUTION * t))
         found |= high <= (1 + _RESOLUTION) * low
