@@ -82,6 +82,8 @@ def _refine(B: Array, g: Array, search: _Search) -> _Search:
     high = jnp.where(inside, lam, search.high)
     # Newton's step for 1/‖s(λ)‖ = 1, which is nearly linear, never ends above the solution.
     newton = lam + (length - 1) / jnp.sum(factor.half(s / length) ** 2)
+    # A step can be too long through rounding alone, along a nearly singular direction.
+    newton = jnp.where(inside, newton, jnp.minimum(jnp.maximum(newton, lam + rounding / 2), high))
     # Just above the bound from z lies the hard case's λ, if z has converged.
     near = low + (high - low) / 1000
     fallback = jnp.where(inside, near, jnp.maximum(jnp.sqrt(low) * jnp.sqrt(high), near))
@@ -92,7 +94,7 @@ def _refine(B: Array, g: Array, search: _Search) -> _Search:
     # Rounding hides further change in λ: in B + λI, or beside B when there is no gradient.
     floor = jnp.where(energy > 0, rounding, eps)
     blurred = (high - low <= 4 * eps * high) | (inside & ~extended & (lam <= floor))
-    blurred |= definite & ~inside & (newton - lam <= rounding / 4)
+    blurred |= inside & (search.low > 0) & (high - search.low <= rounding)
     best = vectors.where(better, _Step(step, gain, lam, limited), search.best)
     return _Search(trial, low, high, z, best, search.rounds + 1, solved | blurred)
 
