@@ -49,7 +49,10 @@ def every_safe_primitive(x):
     terms += [jnp.pad(x, 1), jnp.tile(x, 2), jnp.stack([x, x]).T, *jnp.split(x, 2), *jnp.unstack(x)]
     terms += [lax.dynamic_update_slice(x, lax.dynamic_slice(x, [i], [1]), [i - 1]), jnp.copy(x)]
     terms += [jnp.arange(3), lax.reduce_precision(x, 8, 7), jax.nn.relu(x), same(x), x[0]]
-    terms += [jax.grad(lambda x: jnp.sum(x * x))(x), lax.cond(i > 1, jnp.sin, jnp.cos, x)]
+    terms += [
+        jax.grad(lambda x: jnp.sum(x * x))(x),
+        jax.grad(lambda x: lax.cond(i > 1, jnp.sin, lambda a: a, x)[0])(x),
+    ]
     terms += [lax.map(jnp.sin, x), lax.while_loop(lambda a: a < 3, lambda a: a + 1, x[0])]
     return jnp.concatenate([jnp.ravel(term).astype(float) for term in terms])
 

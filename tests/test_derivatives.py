@@ -122,3 +122,29 @@ def test_a_flat_minimum_does_not_pass_for_a_zero_derivative():
         return qnopt.minimize(lambda x: (x - theta) ** 4, 1.0).x
 
     assert np.isnan(jax.jit(jax.jacfwd(solve))(1.0))
+
+
+def test_a_leaf_whose_gradient_does_not_involve_the_parameter():
+    def solve(penalty):
+        def f(p):
+            return (p["w"] + p["b"] - 1) ** 2 + (p["b"] - 3) ** 2 + penalty * p["w"] ** 2
+
+        return qnopt.minimize(f, {"w": 0.0, "b": 0.0}).x["w"]  # −2/(1 + 2·penalty)
+
+    assert jax.jit(jax.grad(solve))(0.5) == pytest.approx(1)
+
+
+def test_a_preconditioner_that_closes_over_the_parameter():
+    def solve(theta):
+        solver = qnopt.cg(preconditioner=lambda v: v / theta)
+        return qnopt.minimize(lambda x: theta * x**2 / 2 - x, 0.0, method=solver).x
+
+    assert jax.grad(solve)(2.0) == pytest.approx(-0.25)
+
+
+def test_vmap_over_what_only_a_step_rule_reads():
+    def solve(step):
+        solver = qnopt.steepest_descent(line_search=lambda ray: step)
+        return qnopt.minimize(jnp.square, 1.0, method=solver, maxiter=1).x
+
+    assert_allclose(jax.vmap(solve)(jnp.array([0.1, 0.25])), [0.8, 0.5])

@@ -142,7 +142,7 @@ def test_cancellation_inside_f(method):
     assert_solved(solve(method, "cancelling", (0, 0)), [1, 2], 1e-5)
 
 
-@pytest.mark.parametrize("method", WITH_GRADIENT)
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "cg", "newton", "trust-exact", "zangwill"])
 def test_limit_of_precision(method):
     result = solve(method, "smooth", 0, gtol=0.0)
     assert_solved(result, -0.3517337, 1e-7)

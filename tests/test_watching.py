@@ -49,6 +49,11 @@ def test_progress_bar(wrap, capfd):
     assert "gradient=" in last
 
 
+def test_least_squares_has_a_callback_too():
+    seen = []
+    assert qnopt.least_squares(jnp.sinh, START, callback=seen.append).nit == len(seen) > 0
+
+
 def test_nothing_calls_the_host_unless_asked():
     assert "callback" not in jax.jit(lambda x: qnopt.minimize(rosenbrock, x)).lower(START).as_text()
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from qnopt.api.limits import as_budget, as_tolerances, history_rows
+from qnopt.api.watching import spectator
 from qnopt.constraints.bounds import Bounds
 from qnopt.constraints.posing import constrain
 from qnopt.core import driver, vectors
@@ -17,6 +18,7 @@ from qnopt.core.checks import check_choice
 from qnopt.core.compiled import compiled
 from qnopt.core.parts import Tree, is_array, is_traced
 from qnopt.core.result import Result
+from qnopt.core.run import Plan
 from qnopt.core.state import State
 from qnopt.core.variables import as_variables
 from qnopt.solvers.levenberg_marquardt import FitOptions, levenberg_marquardt
@@ -100,6 +102,8 @@ def least_squares(
     maxfev: int | None = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
     resume: State | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> LeastSquaresResult:
@@ -125,6 +129,8 @@ def least_squares(
         maxfev: the most trial points in this call.
         has_aux: whether ``residuals`` returns ``(residuals, aux)``.
         history: whether to keep every iterate in ``result.history``.
+        callback: as in `minimize`.
+        progress: whether to show a progress bar.
         resume: ``result.state`` of an earlier call on the same problem, to carry on from.
         options: ``x_scale``, the typical size of each variable, which by default (``"jac"``)
             follows the columns of J; and the options of `trust_exact` that steer the radius,
@@ -155,7 +161,8 @@ def least_squares(
     if bounds is not None:
         problem, x = constrain(problem, x, layout, _either_form(bounds, vectors.size(x)))
     solver = solver.fitted(problem, x, tolerances)
-    result = driver.solve(solver, problem, x, tolerances, budget, rows=rows, resume=resume)
+    watcher = spectator(callback, progress, layout, solver.name)
+    result = driver.solve(Plan(solver, problem, tolerances, budget, rows), x, resume, watcher)
 
     jacobian, covariance, stderr = _uncertainty(problem, result.x)
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}

@@ -106,7 +106,7 @@ def minimize(
             raise
         plan, x = make_plan(fun, *as_variables(list(x0)), args, method, settings)
     watcher = spectator(callback, progress, layout, plan.solver.name)
-    result = driver.solve_plan(plan, x, resume, watcher)
+    result = driver.solve(plan, x, resume, watcher)
     result = dataclasses.replace(result, x=layout.restore(result.x))
     if options and options.get("disp") and not is_traced(result):
         print(result)

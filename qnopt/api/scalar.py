@@ -16,6 +16,7 @@ from qnopt.core.checks import check_count, unknown
 from qnopt.core.parts import is_array, is_traced
 from qnopt.core.posing import pose
 from qnopt.core.result import Result
+from qnopt.core.run import Plan
 from qnopt.core.state import State
 from qnopt.core.stopping import Tolerances
 from qnopt.core.variables import Layout
@@ -198,7 +199,7 @@ def minimize_scalar(
     rows = history_rows(x, budget, maxiter is not None) if history else 0
     problem = pose(fun, x, Layout(None), args, jac=jac, hess=hess, has_aux=has_aux)
     problem = dataclasses.replace(problem, bounds=box)
-    result = driver.solve(solver, problem, x, tolerances, budget, rows=rows, resume=resume)
+    result = driver.solve(Plan(solver, problem, tolerances, budget, rows), x, resume)
     inner = result.state.inner
     if not is_traced(inner) and inner.invalid:
         raise ValueError(
@@ -256,7 +257,7 @@ def bracket(
     solver = OneVariable("bracket", None, low, high, stride, claimed=False)
     problem = pose(fun, x, Layout(None), args)
     budget = as_budget(solver, x, np.inf, maxfev)
-    state = driver.solve(solver, problem, x, Tolerances(), budget).state
+    state = driver.solve(Plan(solver, problem, Tolerances(), budget), x).state
     a, c, b, *_ = state.inner.span
     # A value of −∞ is stored as an end like any other that is not finite, but it is no rise.
     fa, fc = (

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from qnopt.core.cpu import call_tuned, has_matrix_products
-from qnopt.core.parts import Skeleton, split
+from qnopt.core.parts import Skeleton, split, without_derivatives
 from qnopt.core.program import Code, trace
 
 _INERT = (bool, int, float, str, Code)
@@ -35,7 +35,11 @@ def _apply(program: Callable[..., Any], *inputs: Any) -> Any:
 
 
 def compiled(
-    function: Callable[..., Any], *, tuned: bool = False, donate: bool = False
+    function: Callable[..., Any],
+    *,
+    tuned: bool = False,
+    donate: bool = False,
+    constant: bool = False,
 ) -> Callable[..., Any]:
     """Compile ``function`` once for each distinct computation, and never reuse it stale.
 
@@ -43,18 +47,20 @@ def compiled(
         function: takes trees with any leaves, the last of arrays only, and returns arrays.
         tuned: use as few CPU kernels as is safe; worthwhile for a function that runs the loop.
         donate: let the result overwrite the last argument.
+        constant: give the result no derivatives, not even through what a function closes over.
     """
 
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
-        last = jax.tree.leaves(args[-1])
         arrays, skeleton = split(args)
         target = function
         if not all(isinstance(leaf, _INERT) for leaf in skeleton.constants):
             # A user's step rule or preconditioner may read anything, so it is traced anew.
             target = _apply
             arrays, skeleton = split((_lifted(function, args), args[-1]))
-        return _jitted[donate](target, tuned, skeleton, arrays[: len(arrays) - len(last)], last)
+        arrays = without_derivatives(arrays) if constant else arrays
+        cut = len(arrays) - len(jax.tree.leaves(args[-1]))
+        return _jitted[donate](target, tuned, skeleton, arrays[:cut], arrays[cut:])
 
     return wrapper
 

@@ -32,12 +32,11 @@ Flat = Callable[..., list[Any]]
 # tests/test_cpu.py compiles every one of these inside a tagged call.
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
-    custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor
-    gather ge gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne
-    neg not or pad pow real reduce_precision rem reshape rev round rsqrt scan select_n sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor
+    complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call custom_vjp_call
+    digamma div dynamic_slice dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor gather ge
+    gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or
+    pad pow real reduce_precision rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _REDUCTIONS = """
     argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
@@ -124,7 +123,7 @@ def _tagged(function: Flat, *arrays: Any) -> list[Any]:
         supply = iter(operands)
         pairs = zip(arrays, empty, strict=True)
         outputs = function(*(jnp.zeros_like(a) if gone else next(supply) for a, gone in pairs))
-        return outputs, functools.reduce(lax.add, map(_corner, operands), np.float32(0))
+        return outputs, sum(map(_corner, operands), jnp.zeros((), np.float32))
 
     operands = [array for array, gone in zip(arrays, empty, strict=True) if not gone]
     outputs = jax.jit(kernel)(*lax.optimization_barrier(operands))
@@ -269,4 +268,4 @@ def call_tuned(
         tuned = jax.custom_jvp(_batchable(tagged, plain, whole and not lock_step))
         tuned.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
         outputs = lax.platform_dependent(*operands, cpu=tuned, default=plain)
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -12,17 +12,16 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 from qnopt.core.compiled import compiled, tuned
-from qnopt.core.parts import Tree, is_traced, without_derivatives
-from qnopt.core.problem import Problem
+from qnopt.core.parts import Tree, without_derivatives
 from qnopt.core.program import Code, equations
 from qnopt.core.result import Result
 from qnopt.core.run import Budget, Outcome, Plan, Run, advance, as_result, begin, conclude
-from qnopt.core.solver import UNLIMITED, Solver
+from qnopt.core.solver import UNLIMITED
 from qnopt.core.state import State
 from qnopt.core.status import Status, first_of, is_running
-from qnopt.core.stopping import Tolerances
 
 # The length of one stretch of an eager solve; Ctrl-C is answered between two.
 _STRETCH_SECONDS = 0.25
@@ -63,7 +62,7 @@ def _stretch(plan: Plan, stretch: Budget, run: Run) -> Outcome:
     return conclude(plan, advance(plan, stretch, run))
 
 
-whole = tuned(_whole)
+whole = tuned(_whole, constant=True)
 _begin_compiled = compiled(begin)
 _stretch_compiled = tuned(_stretch, donate=True)
 
@@ -176,7 +175,16 @@ def _trimmed(run: Run) -> Run:
     return run._replace(history=history)
 
 
-def solve_plan(
+def _is_transformed() -> bool:
+    """Whether a JAX transformation is active. The inputs need not show it: a step rule may close
+    over a tracer, and ``jit`` records operations on concrete arrays too.
+    """
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
+
+
+def solve(
     plan: Plan, x: Tree, resume: State | None = None, watcher: Watcher | None = None
 ) -> Result:
     """Carry out ``plan`` from ``x``, or from ``resume``."""
@@ -184,22 +192,11 @@ def solve_plan(
     if resume is not None:
         plan.solver.check_state(resume, jax.eval_shape(lambda: plan.solver.blank(plan.problem, x)))
         start = resume
-    # Concrete inputs still give a traced run inside jit, or if a step rule closes over a tracer.
-    if is_traced((plan, start)) or is_traced(run := _begin_compiled(plan, start)):
-        fixed = without_derivatives((plan, start))
-        return as_result(plan, whole(*fixed) if watcher is None else _watched(*fixed, watcher))
-    outcome = _eager(plan, run, watcher)
+    if _is_transformed():
+        if watcher is None:
+            return as_result(plan, whole(plan, start))
+        return as_result(
+            plan, _watched(without_derivatives(plan), without_derivatives(start), watcher)
+        )
+    outcome = _eager(plan, _begin_compiled(plan, start), watcher)
     return as_result(plan, outcome._replace(run=_trimmed(outcome.run)) if plan.rows else outcome)
-
-
-def solve(
-    solver: Solver,
-    problem: Problem,
-    x: Tree,
-    tolerances: Tolerances,
-    budget: Budget,
-    *,
-    rows: int = 0,
-    resume: State | None = None,
-) -> Result:
-    return solve_plan(Plan(solver, problem, tolerances, budget, rows), x, resume)

@@ -20,9 +20,7 @@ from qnopt.core.problem import on_flat
 
 
 def _is_floating(leaf: Any) -> bool:
-    return jnp.issubdtype(
-        jnp.result_type(leaf) if isinstance(leaf, float | complex) else leaf.dtype, jnp.inexact
-    )
+    return isinstance(leaf, float | complex) or jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _push_forward(
@@ -95,23 +93,26 @@ def _known_jvp(name: str, skeleton: Skeleton, primals: tuple, tangents: tuple) -
     out = _known(name, skeleton, arrays, z, ok, out)
     outputs, structure = jax.tree.flatten(out)
     leaves, z_structure = jax.tree.flatten(z)
-    z_dot = z_structure.flatten_up_to(tangents[1])
+    z_dot = jax.tree.leaves(tangents[1])
     if name == "lagrangian":
         # The envelope theorem: z's motion changes nothing, even where it is not unique.
         z_dot = [zero_from_primal(leaf, symbolic_zeros=True) for leaf in leaves]
 
     def recompute(inputs: list[Any]) -> list[Array]:
         conditions = skeleton.fill(inputs[: len(arrays)])
-        fresh = getattr(conditions, name)(z_structure.unflatten(inputs[len(arrays) :]))
+        fresh = getattr(conditions, name)(jax.tree.unflatten(z_structure, inputs[len(arrays) :]))
         pairs = zip(jax.tree.leaves(fresh), outputs, strict=True)
         return [new.astype(old.dtype) for new, old in pairs if _is_floating(old)]
 
     forward = skeleton.fill(arrays).forward
     moved = _push_forward(recompute, [*arrays, *leaves], [*tangents[0], *z_dot], forward)
     supply = (linear.gate(ok, tangent) if tangent.size else tangent for tangent in moved)
-    return out, structure.unflatten(
-        next(supply) if _is_floating(old) else zero_from_primal(old, symbolic_zeros=True)
-        for old in outputs
+    return out, jax.tree.unflatten(
+        structure,
+        [
+            next(supply) if _is_floating(old) else zero_from_primal(old, symbolic_zeros=True)
+            for old in outputs
+        ],
     )
 
 

@@ -29,6 +29,11 @@ def _checked_solve(apply: Operator, b: Tree, solve: Callable[..., tuple[Tree, Ar
     def reverse(apply: Operator, b: Tree) -> Tree:
         return vectors.where(vectors.max_norm(b) == 0, b, forward(apply, b))
 
+    # JAX transposes a solve only if every leaf of b depends on the tangents, so all get an empty
+    # sum of the others.
+    if len(jax.tree.leaves(b)) > 1:
+        nothing = vectors.total(lambda a: a[None][:0], b)
+        b = jax.tree.map(lambda a: a + nothing.astype(a.dtype), b)
     return lax.custom_linear_solve(apply, b, forward, reverse, symmetric=True)
 
 

@@ -1,5 +1,6 @@
 """Tracing and checking the user's functions, to make a `Problem` of them."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -89,7 +90,7 @@ def shaped_like(name: str, x: Tree) -> Callable[[Any], Tree]:
 
     def tidy(output: Any) -> Tree:
         found = [jnp.asarray(output)] if is_array(x) else jax.tree.leaves(output)
-        same_tree = is_array(x) or jax.tree.structure(output) == structure
+        same_tree = is_array(x) or operator.eq(jax.tree.structure(output), structure)
         if not same_tree or any(
             jnp.squeeze(a).shape != jnp.squeeze(b).shape for a, b in zip(found, leaves, strict=True)
         ):
@@ -97,8 +98,9 @@ def shaped_like(name: str, x: Tree) -> Callable[[Any], Tree]:
                 f"{name} must have the structure and shape of x0, {jax.tree.map(jnp.shape, x)}, "
                 f"but has {jax.tree.map(jnp.shape, found[0] if is_array(x) else output)}."
             )
-        return structure.unflatten(
-            vectors.cast(a, b.dtype).reshape(b.shape) for a, b in zip(found, leaves, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [vectors.cast(a, b.dtype).reshape(b.shape) for a, b in zip(found, leaves, strict=True)],
         )
 
     return tidy

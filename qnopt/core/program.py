@@ -143,7 +143,7 @@ class Program:
     def __call__(self, *inputs: Tree) -> Tree:
         leaves = [*jax.tree.leaves(inputs), *self.arguments]
         outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.closed_over, *leaves)
-        return self.code.structure.unflatten(outputs)
+        return jax.tree.unflatten(self.code.structure, outputs)
 
 
 def _as_operand(value: Any) -> Any:

@@ -114,9 +114,20 @@ def as_result(plan: Plan, outcome: Outcome) -> Result:
     if is_traced(plan.problem):
         answer = differentiable(plan.problem, answer, success)
     return Result(
-        *(answer.x, answer.value, answer.grad, success, state.status),
-        *(state.nit, state.nfev, state.njev, state.nhev, answer.aux, history),
-        *(answer.multipliers, answer.violation, answer.kkt_residual),
+        x=answer.x,
+        fun=answer.value,
+        jac=answer.grad,
+        success=success,
+        status=state.status,
+        nit=state.nit,
+        nfev=state.nfev,
+        njev=state.njev,
+        nhev=state.nhev,
+        aux=answer.aux,
+        history=history,
+        multipliers=answer.multipliers,
+        violation=answer.violation,
+        kkt_residual=answer.kkt_residual,
         state=state,
         tolerances=plan.tolerances,
         method=plan.solver.name,

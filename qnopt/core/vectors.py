@@ -158,11 +158,13 @@ def unravel(flat: Array, like: Tree) -> Tree:
     """Undo `ravel`, into the arithmetic dtypes of ``like``."""
     leaves, structure = jax.tree.flatten(like)
     if len(leaves) == 1 and not is_complex(leaves[0]):
-        return structure.unflatten([cast(flat, wide_dtype(leaves[0])).reshape(leaves[0].shape)])
+        return jax.tree.unflatten(
+            structure, [cast(flat, wide_dtype(leaves[0])).reshape(leaves[0].shape)]
+        )
     rebuilt = []
     pieces = jnp.split(flat, np.cumsum([size(leaf) for leaf in leaves[:-1]], dtype=int))
     for leaf, piece in zip(leaves, pieces, strict=True):
         if is_complex(leaf):
             piece = lax.complex(*jnp.split(piece, 2))
         rebuilt.append(cast(piece, wide_dtype(leaf)).reshape(leaf.shape))
-    return structure.unflatten(rebuilt)
+    return jax.tree.unflatten(structure, rebuilt)

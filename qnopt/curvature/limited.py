@@ -10,6 +10,7 @@ twice: for its product with g, and to combine its rows. The products with a new 
 of the products with g.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -54,7 +55,7 @@ def row_products(rows: Tree, v: Tree) -> Array:
         return vectors.cast(product.real, dtype)
 
     products = jax.tree.leaves(jax.tree.map(leaf, rows, vectors.widen(v)))
-    return sum(products[1:], products[0]).reshape(-1, 2)
+    return functools.reduce(lax.add, products).reshape(-1, 2)
 
 
 def combine_rows(rows: Tree, weights: Array) -> Tree:
@@ -103,7 +104,15 @@ class InverseHessian(NamedTuple):
         v = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), v, like)
         return _times(memory, row_products(memory.rows, v), vectors.scale(memory.unit, v))
 
-    __call__ = __matmul__ = dot = matvec
+    def __call__(self, v: Tree) -> Tree:
+        return self.matvec(v)
+
+    def __matmul__(self, v: Tree) -> Tree:
+        return self.matvec(v)
+
+    def dot(self, v: Tree) -> Tree:
+        """SciPy's name for `matvec`."""
+        return self.matvec(v)
 
     def todense(self) -> Array:
         """The matrix over the raveled variables."""
@@ -133,10 +142,12 @@ class Limited(Model):
     def blank(self, problem: Problem, x: Tree) -> LimitedMemory:
         m, dtype = self.memory, vectors.scalar_dtype(x)
         rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (2 * m, *a.shape)), vectors.zeros(x))
-        small = (jnp.zeros(shape, dtype) for shape in ((m, 2), (m, m), (m,), (m, m)))
+        products, R_inv, sy, yMy = (
+            jnp.zeros(shape, dtype) for shape in ((m, 2), (m, m), (m,), (m, m))
+        )
         one = jnp.ones((), dtype)
         kind = LimitedMemory if self.preconditioner is None else PreconditionedMemory
-        return kind(rows, *small, one, one, jnp.zeros((), jnp.int32))
+        return kind(rows, products, R_inv, sy, yMy, one, one, jnp.zeros((), jnp.int32))
 
     def learn(self, memory: LimitedMemory, step: Step) -> LimitedMemory:
         """Store the pair of ``step`` if it has positive curvature, and multiply by its gradient."""
@@ -169,11 +180,14 @@ class Limited(Model):
             jnp.where(cross, jnp.where(new[None, :], border[:, None], border[None, :]), memory.yMy),
         )
         small = vectors.where(store, learned, memory[2:5])
+        R_inv, D, YMY = (jnp.where(step.restart, 0, a) for a in small)
         gamma = jnp.where(store, sy / yMy, memory.gamma) if self.scaling else memory.gamma
         return type(memory)(
             rows,
             products,
-            *(jnp.where(step.restart, 0, a) for a in small),
+            R_inv,
+            D,
+            YMY,
             jnp.where(step.restart, 1, gamma),
             unit,
             jnp.where(step.restart, 0, memory.updates + store.astype(jnp.int32)),

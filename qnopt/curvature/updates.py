@@ -49,8 +49,8 @@ class RankTwo(NamedTuple):
     def unless_invalid(self, wanted: Any = True) -> "RankTwo":
         """This update, or one that changes nothing."""
         valid = self.valid & wanted
-        vectors = (jnp.where(valid, v, 0) for v in self[1:5])
-        return RankTwo(jnp.where(valid, self.gamma, 1), *vectors, valid)
+        p1, q1, p2, q2 = (jnp.where(valid, v, 0) for v in self[1:5])
+        return RankTwo(jnp.where(valid, self.gamma, 1), p1, q1, p2, q2, valid)
 
 
 class Update(abc.ABC):

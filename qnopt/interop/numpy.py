@@ -55,7 +55,7 @@ class _Host:
     def _call(self, function: Callable[..., Any], z: np.ndarray, args: tuple) -> Any:
         pieces = np.split(z.copy(), np.cumsum([np.prod(s, dtype=int) for s in self.shapes])[:-1])
         leaves = (piece.reshape(s)[()] for piece, s in zip(pieces, self.shapes, strict=True))
-        return function(self.structure.unflatten(leaves), *args)
+        return function(jax.tree.unflatten(self.structure, leaves), *args)
 
     def _value(self, z: np.ndarray, args: tuple) -> float:
         output = self._call(self.fun, z, args)

@@ -49,8 +49,12 @@ def _like(x: Tree, tree: Tree, name: str) -> Tree:
             f"{name} must be shaped like the parameters, {jax.tree.map(jnp.shape, x)}, but its "
             f"leaves have shapes {[jnp.shape(a) for a in found if not is_masked(a)]}."
         )
-    return structure.unflatten(
-        a if is_masked(a) else vectors.cast(b, a.dtype) for a, b in zip(slots, found, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            a if is_masked(a) else vectors.cast(b, a.dtype)
+            for a, b in zip(slots, found, strict=True)
+        ],
     )
 
 
@@ -113,6 +117,7 @@ def as_optax(
             "pass static_args='value_fn'."
         )
     bound_fn = value_fn
+    kind: Any = searching.SearchingState if searches else rate.RateState
 
     def posed(
         fun: Callable[..., Any] | None, x: Tree, layout: Layout, extra: Mapping[str, Any]
@@ -153,7 +158,7 @@ def as_optax(
             needed |= {"value": value, "grad": grad, "value_fn": fun}
         if missing := [name for name, given in needed.items() if given is None]:
             raise TypeError(f"This transform's update needs {', '.join(missing)}. {_RIGHT_CALL}")
-        if not isinstance(state, searching.SearchingState if searches else rate.RateState):
+        if not isinstance(state, kind):
             raise TypeError(
                 f"This state, a {type(state).__name__}, does not come from this transform's init."
             )
@@ -173,6 +178,6 @@ def as_optax(
             size = vectors.cast(size, vectors.scalar_dtype(x))
             g = _like(x, updates, "updates")
             step, state = rate.update(fitted, problem, fun is not None, x, g, size, state)
-        return jax.tree.structure(updates).unflatten(jax.tree.leaves(step)), state
+        return jax.tree.unflatten(jax.tree.structure(updates), jax.tree.leaves(step)), state
 
     return optax.GradientTransformationExtraArgs(init, update)

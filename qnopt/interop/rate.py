@@ -47,7 +47,7 @@ def checked(solver: Any) -> Solver:
     """``solver``, if its direction has a length that a learning rate can scale."""
     model = getattr(solver, "model", None)
     if solver.name == "l-bfgs-b":  # Bounds are kept by projection here.
-        return dataclasses.replace(solver, model=model.limited)
+        return dataclasses.replace(solver, model=solver.model.limited)
     if not isinstance(model, Dense | Limited | Memoryless | Steepest):
         raise ValueError(
             f"Method {solver.name!r} needs its step control, so it takes no learning_rate. Leave "

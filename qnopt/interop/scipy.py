@@ -50,5 +50,5 @@ def split_options(options: Any) -> tuple[dict[str, Any], dict[str, Any], dict[st
                     "gtol always bounds the largest entry; norm is ignored.", stacklevel=4
                 )
         elif name not in _IDLE:
-            factory[_RENAMED.get(name, name)] = value
+            factory[str(_RENAMED.get(name, name))] = value
     return keywords, factory, search

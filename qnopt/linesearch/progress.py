@@ -18,7 +18,7 @@ class Search(NamedTuple):
     line: Line
     step: Array  # the next trial
     memory: Any  # the line search's own
-    count: Array  # trials so far
+    trials: Array  # so far
     best: Trial  # the trial to take if the search ended now
     kept: Tree  # what the method wants to keep of that trial
     promise: Array  # the decrease that the trials suggest the line holds
@@ -95,13 +95,15 @@ def observe(
 
     verdict, following, memory = rule.tell(line, search.memory, trial)
     take = finite & (better | (verdict == ACCEPT))
-    count = search.count + 1
+    count = search.trials + 1
+    best, kept = vectors.where(take, (trial, kept), (best, search.kept))
     search = Search(
         line,
         jnp.minimum(vectors.cast(following, f.dtype), line.longest),
         memory,
         count,
-        *vectors.where(take, (trial, kept), (best, search.kept)),
+        best,
+        kept,
         promise,
         jnp.where(first, f, search.first_f),
         noise,

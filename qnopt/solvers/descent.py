@@ -67,7 +67,7 @@ class Descent(Solver):
         """A search of no trials that ended at α = 0, which is how a new point enters."""
         zero = jnp.zeros_like(value)
         return search._replace(
-            best=Trial(zero, value, zero), count=jnp.zeros_like(search.count), noise=zero
+            best=Trial(zero, value, zero), trials=jnp.zeros_like(search.trials), noise=zero
         )
 
     def probe(self, problem: Problem, state: State) -> State:
@@ -126,7 +126,7 @@ class Descent(Solver):
         search = inner.search
         x, f, g, aux = point = self._reached(problem, state)
         s, y = vectors.subtract(x, state.x), vectors.subtract(g, state.grad)
-        searched, moved = search.count > 0, search.best.step != 0
+        searched, moved = search.trials > 0, search.best.step != 0
         restart, recovering = inner.restart > _NO_RESTART, inner.restart == _RECOVERY
         step = Step(x, g, s, y, state.grad, inner.direction, moved, restart, recovering, f)
         proposal = self.model.propose(problem, inner.model, step)

@@ -140,11 +140,11 @@ class SQP(Confined):
         bending = ~ended & (before.count == 0) & (before.step == 1)
         bending &= vectors.max_norm(bend) < vectors.max_norm(arc.d) / 2
         bending &= mended + arc.penalty(rows, arc.expected) < f0
-        search = vectors.where(bending, before._replace(count=search.count), search)
+        search = vectors.where(bending, before._replace(trials=search.trials), search)
 
         zero = jnp.zeros_like(merit)
         entered = search._replace(
-            best=Trial(zero, zero, zero), count=jnp.zeros_like(search.count), noise=zero, kept=trial
+            best=Trial(zero, zero, zero), trials=jnp.zeros_like(search.trials), noise=zero, kept=trial
         )
         return state._replace(
             nfev=state.nfev + 1,
@@ -210,7 +210,7 @@ class SQP(Confined):
         x = self._along(problem, state.x, state.inner.arc, search.best.step)
         inner, allowed, slope = self._plan(problem, state, x)
         rows, at, arc, multipliers = rows_of(problem, x), search.kept, inner.arc, inner.multipliers
-        searched, moved = search.count > 0, search.best.step != 0
+        searched, moved = search.trials > 0, search.best.step != 0
         residual = free_part(problem, x, vectors.unravel(at.residual(multipliers), x))
 
         nit = state.nit + moved.astype(jnp.int32)
