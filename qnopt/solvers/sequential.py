@@ -144,7 +144,10 @@ class SQP(Confined):
 
         zero = jnp.zeros_like(merit)
         entered = search._replace(
-            best=Trial(zero, zero, zero), trials=jnp.zeros_like(search.trials), noise=zero, kept=trial
+            best=Trial(zero, zero, zero),
+            trials=jnp.zeros_like(search.trials),
+            noise=zero,
+            kept=trial,
         )
         return state._replace(
             nfev=state.nfev + 1,
