@@ -1,37 +1,22 @@
-"""Pictures of solves, by matplotlib. Each draws on ``ax``, or on new axes, and returns them."""
+"""Pictures of whole solves: their paths, their convergence and where they end."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
 
-from qnopt import linesearch
 from qnopt.api.multistart import Multistart
 from qnopt.core import vectors
 from qnopt.core.checks import check_choice, check_number
 from qnopt.core.loop import History
-from qnopt.core.parts import Tree, is_traced
-from qnopt.core.posing import as_args
-from qnopt.core.problem import on_flat
+from qnopt.core.parts import Tree
 from qnopt.core.result import Result
-from qnopt.core.variables import as_variables
-from qnopt.linesearch import progress
-from qnopt.linesearch.choice import LineSearchLike, as_line_search
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.colors import to_rgba_array
-    from matplotlib.patches import Circle
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError(
-        "qnopt.plot needs matplotlib. Install it with: pip install matplotlib"
-    ) from error
-
-__all__ = ["basins", "convergence", "line_search", "paths"]
+from qnopt.plot.canvas import check_concrete, flat_objective, given_or_new, legend_beside
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 
@@ -39,19 +24,6 @@ _GRID = 201
 _MARKED_ITERATES = 100  # On a longer path the markers would merge.
 _HUES = ("blue", "orange", "green", "red", "purple", "brown", "pink", "olive", "cyan")
 _NAMED_MINIMA = 8
-
-
-def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
-
-
-def _legend_beside(ax: Axes) -> None:
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-
-
-def _check_concrete(tree: Tree) -> None:
-    if is_traced(tree):
-        raise TypeError("Nothing can be drawn under jit, vmap or grad. Draw outside of them.")
 
 
 def _histories(results: Results) -> list[tuple[str, Result, History]]:
@@ -68,7 +40,7 @@ def _histories(results: Results) -> list[tuple[str, Result, History]]:
         )
     found = []
     for label, result in pairs:
-        _check_concrete(result)
+        check_concrete(result)
         if result.history is None:
             raise ValueError(f"The result of {label!r} has no history. Solve with history=True.")
         if np.ndim(result.fun):
@@ -99,16 +71,6 @@ def _name_axes(ax: Axes, x: Tree) -> None:
     if len(names) != 2 or names[0].isdigit():
         names = ["$x_1$", "$x_2$"]
     ax.set(xlabel=names[0], ylabel=names[1])
-
-
-def _flat_objective(fun: Callable[..., Any], x0: Tree, args: Any) -> Callable[[Any], jax.Array]:
-    """``fun`` of the raveled variables, without any aux or gradient that it returns."""
-    x, layout = as_variables(x0)
-
-    def value(x: Tree) -> jax.Array:
-        return jnp.reshape(jax.tree.leaves(fun(layout.restore(x), *as_args(args)))[0], ())
-
-    return on_flat(value, x)
 
 
 def _frame(points: np.ndarray) -> np.ndarray:
@@ -156,8 +118,8 @@ def paths(
     frame = _frame(np.vstack(tracks)) if limits is None else np.asarray(limits, float)
     if frame.shape != (2, 2) or not (np.isfinite(frame).all() and (np.diff(frame) > 0).all()):
         raise ValueError(f"limits must be [(left, right), (bottom, top)], but is {limits!r}.")
-    ax = _axes(ax)
-    _contours(ax, _flat_objective(fun, solves[0][1].x, args), frame)
+    ax = given_or_new(ax)
+    _contours(ax, flat_objective(fun, solves[0][1].x, args), frame)
     for (label, result, history), track in zip(solves, tracks, strict=True):
         marker = "o" if len(track) <= _MARKED_ITERATES else ""
         steps = f"{len(track) - 1:,} step{'s' * (len(track) != 2)}"
@@ -206,7 +168,7 @@ def convergence(
     for label, result, _ in solves:
         if measure == "gradient" and result.jac is None:
             raise ValueError(f"{label!r} evaluates no gradient. Draw it with measure='value'.")
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     for label, _, history in solves:
         gap = abs(np.asarray(history.fun, float) - float(minimum))
         height = gap if measure == "value" else history.grad_norm
@@ -221,126 +183,6 @@ def convergence(
     return ax
 
 
-class _Searched(NamedTuple):
-    """The steps and values that a search tried, and the trial that it took."""
-
-    steps: np.ndarray
-    values: np.ndarray
-    taken: linesearch.Trial
-
-
-def _search(rule: linesearch.LineSearch, line: linesearch.Line, ray: linesearch.Ray) -> _Searched:
-    """Run one search with the solvers' own bookkeeping, a trial at a time."""
-
-    @jax.jit
-    def advance(search: progress.Search) -> tuple[Any, ...]:
-        f, slope = jax.jvp(ray.phi, (search.step,), (jnp.ones_like(search.step),))
-        return search.step, f, *progress.observe(rule, search, f, slope, None, line.noise)
-
-    search, ended, trials = jax.jit(lambda: progress.begin(rule, line, ray, None))(), False, []
-    while not ended:
-        *trial, search, ended = advance(search)
-        trials.append(trial)
-    steps, values = np.array(trials, float).T
-    return _Searched(steps, values, search.best)
-
-
-def _ray(fun: Callable[..., Any], x0: Tree, direction: Tree, args: Any) -> linesearch.Ray:
-    x, f = as_variables(x0)[0], _flat_objective(fun, x0, args)
-    z = vectors.ravel(x)
-    # Reverse mode would fail on an objective that holds a while_loop.
-    try:
-        value, g = jax.jit(jax.value_and_grad(f))(z)
-    except ValueError:
-        value, g = f(z), jax.jacfwd(f)(z)
-    d = -g if direction is None else vectors.ravel(as_variables(direction)[0]).astype(z.dtype)
-    if d.shape != z.shape:
-        raise ValueError(f"direction must be like x, with {z.size} entries, but has {d.size}.")
-    if not (np.isfinite(value) and -np.inf < g @ d < 0):
-        raise ValueError(
-            f"f must be finite at x and fall along the direction, but it is {value:g} with slope "
-            f"{g @ d:g}. Choose another point, or a direction that leads downhill."
-        )
-    like = [vectors.unravel(v, x) for v in (d, g)]
-    value = value.astype(z.dtype)
-    return linesearch.Ray(x, like[0], value, like[1], g @ d, lambda a: f(z + a * d).astype(z.dtype))
-
-
-def line_search(
-    fun: Callable[..., Any],
-    x: Tree,
-    args: Any = (),
-    *,
-    direction: Tree = None,
-    search: LineSearchLike = None,
-    step: float = 1.0,
-    ax: Axes | None = None,
-) -> Axes:
-    """Run one line search, and draw φ(α) = f(x + αd), the steps it would accept, and its trials.
-
-    Args:
-        fun: the objective, in any number of variables.
-        x: the point to search from.
-        args: further arguments of ``fun``.
-        direction: d, like ``x``. By default it is −∇f(x).
-        search: anything that ``line_search=`` takes. By default, the strong Wolfe search.
-        step: the first trial to suggest to the search.
-        ax: the axes to draw on.
-    """
-    _check_concrete((x, direction, args))
-    check_number("step", step, strict=True)
-    rule, ray = as_line_search(search, linesearch.strong_wolfe()), _ray(fun, x, direction, args)
-    f0, slope0, eps = float(ray.value), float(ray.slope), float(jnp.finfo(ray.value.dtype).eps)
-    shortest = eps / 2 * float(vectors.max_norm(ray.x) / vectors.max_norm(ray.direction))
-    numbers = np.array([f0, slope0, step, shortest, np.inf, 4 * eps * abs(f0)], ray.value.dtype)
-    line = linesearch.Line(*map(jnp.asarray, numbers))
-    steps, values, taken = _search(rule, line, ray)
-
-    def judge(alpha: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """φ(α), and whether the search would accept α as its first trial."""
-        f, slope = jax.jvp(ray.phi, (alpha,), (jnp.ones_like(alpha),))
-        trial = linesearch.Trial(alpha, jnp.where(jnp.isfinite(f), f, jnp.inf), slope)
-        return f, rule.tell(line, rule.start(line, ray)[1], trial)[0] == linesearch.ACCEPT
-
-    # A wild first trial must not squeeze the part that matters into one pixel.
-    longest = max(steps[np.isfinite(steps)], default=step)
-    chosen = float(taken.step), float(taken.f)
-    reach = np.clip(1.1 * longest, 1.5 * chosen[0], 5 * chosen[0]) if chosen[0] > 0 else step
-    alpha = np.linspace(0, reach, 4 * _GRID, dtype=numbers.dtype)
-    phi, accepted = map(np.asarray, jax.jit(lambda a: jax.lax.map(judge, a))(alpha))
-    low, high = (extreme(phi[np.isfinite(phi)]) for extreme in (np.min, np.max))
-    depth = f0 - low or high - f0 or 1.0
-    top = max(min(high, f0 + 2 * depth), chosen[1])
-
-    ax = _axes(ax)
-    ax.plot(alpha, phi, color="black", label=r"$\varphi(\alpha)$")
-    ax.plot(alpha, f0 + slope0 * alpha, ":", color="0.5", label="tangent")
-    if c1 := getattr(rule, "c1", 0):
-        ax.plot(alpha, f0 + c1 * slope0 * alpha, "--", color="C0", label="sufficient decrease")
-    if accepted[1:].any():
-        good = np.where(accepted, phi, np.nan)
-        ax.plot(alpha, good, color="C2", lw=7, alpha=0.45, zorder=1, label="acceptable steps")
-    inside = (steps <= reach) & (values <= top)
-    spots = np.column_stack([np.fmin(steps, reach), np.where(inside, values, top)])
-    ax.plot(*spots[inside].T, "o", color="C1", label="trials")
-    if not inside.all():
-        ax.plot(*spots[~inside].T, "^", color="C1", label="trials off the scale")
-    height = max(top - low, depth)
-    _number(ax, spots, np.array([reach, height]))
-    ax.plot(*chosen, "*", color="C3", ms=14, label=rf"taken: $\alpha$ = {chosen[0]:.3g}")
-    ax.set(xlim=(0, 1.04 * reach), ylim=(low - 0.08 * height, top + 0.15 * height))
-    ax.set(xlabel=r"step $\alpha$", ylabel=r"$f(x + \alpha d)$")
-    _legend_beside(ax)
-    return ax
-
-
-def _number(ax: Axes, spots: np.ndarray, extent: np.ndarray) -> None:
-    """Number the spots in order, except where a number would cover an earlier one."""
-    for i, spot in enumerate(spots):
-        if (abs(spots[:i] - spot) > 0.03 * extent).any(axis=1).all():
-            ax.annotate(str(i + 1), spot, (0, 8), textcoords="offset points", ha="center")
-
-
 def basins(found: Multistart, *, ax: Axes | None = None) -> Axes:
     """Colour each start of a `qnopt.multistart` in two variables by the minimum that it reached.
 
@@ -353,7 +195,7 @@ def basins(found: Multistart, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(found, Multistart):
         raise TypeError(f"found must come from qnopt.multistart, but is a {type(found).__name__}.")
-    _check_concrete(found)
+    check_concrete(found)
     if np.ndim(found.runs.fun) != 1:
         raise ValueError(
             "found is a batch of multistarts. Pick one with jax.tree.map(lambda a: a[i], found)."
@@ -365,7 +207,7 @@ def basins(found: Multistart, *, ax: Axes | None = None) -> Axes:
     # The last row is for the label −1.
     fills = np.vstack([0.55 * colours + 0.45, to_rgba_array("0.45")])[minima.labels]
 
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     (xs, i), (ys, j) = (np.unique(column, return_inverse=True) for column in starts.T)
     if min(len(xs), len(ys)) > 1 and len(xs) * len(ys) == len(np.unique(i * len(ys) + j)):
         cells = np.empty((len(ys), len(xs), 4))
@@ -380,5 +222,5 @@ def basins(found: Multistart, *, ax: Axes | None = None) -> Axes:
     if failed := np.sum(minima.labels < 0):
         ax.plot([], [], "s", color="0.45", label=f"{failed:,} failed")
     _name_axes(ax, found.starts)
-    _legend_beside(ax)
+    legend_beside(ax)
     return ax
