@@ -197,6 +197,8 @@ def _from_pairs(pairs: Any, n: int) -> Bounds:
         )
     if is_array(pairs) and pairs.shape == (n, 2):
         return Bounds(pairs[:, 0], pairs[:, 1])
+    if len(pairs) == 1 and is_sequence(pairs[0]):  # SciPy repeats a lone pair.
+        pairs = pairs[0]
     if len(pairs) == 2 and not any(map(is_sequence, pairs)):
         return Bounds(*pairs)
     if len(pairs) != n or not all(is_sequence(pair) and len(pair) == 2 for pair in pairs):

@@ -111,6 +111,17 @@ def relative_size(d: Tree, x: Tree, extent: Array) -> Array:
     return vectors.largest(lambda d, x: abs(d) / (abs(x) + floor.astype(x.real.dtype)), d, x)
 
 
+def revealed_noise(change: Array, sloped: Array, short: Array, cap: Array) -> Array:
+    """The rounding error of f that one trial shows, or zero.
+
+    Cancellation inside f can make it far noisier than its size suggests. That shows over a
+    ``short`` step, when f changes by much more than the slopes allow (``sloped``), or not at all.
+    Anything above ``cap`` is taken for a real jump.
+    """
+    error = jnp.where(change == 0, sloped, jnp.where(change > 4 * sloped, change, 0))
+    return jnp.where(short & (error <= cap), 2 * error, 0)
+
+
 def judge(
     monitor: Monitor, seen: Evidence, tolerances: Tolerances, nit: Array, value_dtype: Any
 ) -> Verdict:

@@ -9,6 +9,7 @@ from jax import Array
 from qnopt.core import vectors
 from qnopt.core.parts import Tree
 from qnopt.core.problem import Problem
+from qnopt.core.stopping import revealed_noise
 from qnopt.linesearch.protocol import ACCEPT, CONTINUE, Line, LineSearch, Ray, Trial, origin
 
 
@@ -76,13 +77,9 @@ def observe(
     if slope is None:
         better = trial.f < best.f
     else:
-        # Cancellation inside f can make it far noisier than its size suggests. A change over a
-        # very short step that the slopes cannot explain reveals that noise.
-        change = abs(trial.f - line.f0)
-        explained = 4 * abs(step) * jnp.maximum(abs(slope), abs(line.slope0))
+        sloped = abs(step) * jnp.maximum(abs(slope), abs(line.slope0))
         short = abs(step) * float(jnp.finfo(f.dtype).eps) ** (2 / 3) <= line.shortest
-        revealed = short & (change > explained) & (change <= noise_cap)
-        noise = jnp.where(revealed, jnp.maximum(noise, 2 * change), noise)
+        noise = jnp.maximum(noise, revealed_noise(abs(trial.f - line.f0), sloped, short, noise_cap))
         line = line._replace(noise=jnp.maximum(line.noise, noise))
         tied = abs(trial.f - best.f) <= line.noise
         better = jnp.where(tied, abs(slope) < abs(best.slope), trial.f < best.f)

@@ -104,12 +104,11 @@ class TrustRegion(Solver):
         s, gain = inner.candidate.s, inner.candidate.gain
         before, after = vectors.dot(state.grad, s), vectors.dot(g, s)
         finite, decrease = jnp.isfinite(f + 0 * after), state.value - f
-        # A change over a very short step that the slopes cannot explain reveals the noise in f.
-        eps = vectors.epsilon(f)
-        revealed = state.monitor.next_step <= vectors.epsilon(state.x) / eps ** (2 / 3)
-        revealed &= abs(decrease) > 4 * jnp.maximum(abs(before), abs(after))
-        revealed &= abs(decrease) <= eps**0.5 * state.monitor.height
-        seen = jnp.where(revealed, 2 * abs(decrease), 0)
+        eps, sloped = vectors.epsilon(f), jnp.maximum(abs(before), abs(after))
+        short = state.monitor.next_step <= vectors.epsilon(state.x) / eps ** (2 / 3)
+        seen = stopping.revealed_noise(
+            abs(decrease), sloped, short, eps**0.5 * state.monitor.height
+        )
         # Where values are noise, slopes are not: the trapezoidal rule gives the decrease.
         noise = jnp.maximum(inner.noise, seen)
         blurred = (abs(decrease) <= noise) & (gain <= 10 * noise)
