@@ -7,7 +7,7 @@ evaluations (Hessians and their products included) until the value is first with
 minimum, relative to max(1, |minimum|), over the starts that get there in 20,000 iterations; and in
 brackets how many do, unless all.
 
-rosenbrock   the chained function: a curved valley. It has a second minimum that catches some starts.
+rosenbrock   the chained function: a curved valley. A second minimum catches some starts.
 quadratic    a rotated quadratic with condition number 10⁴.
 logistic     logistic regression on 100 random points, with features of unequal scale.
 singular     a sum of fourth powers and squares, whose Hessian is singular at the minimum.

@@ -1,5 +1,6 @@
 """qnopt and its JAX peers behind one signature: ``solve(fun, x0, settings) -> Answer``."""
 
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,8 +21,8 @@ with warnings.catch_warnings():
 
 Function = Callable[[jax.Array], jax.Array]
 
-MEMORY = 10
-"""The pairs that every L-BFGS keeps."""
+MEMORY = int(os.environ.get("LBFGS_MEMORY", 10))
+"""The pairs that every peer's L-BFGS keeps. qnopt keeps its default unless the variable is set."""
 
 # For the peers that leave the stopping rule to their user. The first is SciPy's default.
 _DEFAULT_GTOL = 1e-5
@@ -70,6 +71,7 @@ def solve_qnopt(method: str | None, fun: Function, x0: jax.Array, settings: Sett
         gtol=settings.gtol,
         maxiter=settings.maxiter,
         history=settings.history,
+        options={"memory": MEMORY} if method == "lbfgs" and "LBFGS_MEMORY" in os.environ else None,
     )
     progress = None if result.history is None else (result.history.nfev, result.history.fun)
     return Answer(result.x, result.success, result.nit, progress)

@@ -13,6 +13,9 @@ reached     Whether the largest gradient entry at the answer, computed afresh, i
 The summary compares qnopt with the fastest peer of the same family that reached the tolerance.
 optax.lbfgs counts as a peer of BFGS on the batches. SciPy has no batches: it loops over the first
 64 starts, and its warm time is scaled up to the whole batch.
+
+Each L-BFGS keeps its default number of pairs: 10, except that qnopt keeps 40 on digits. Set the
+environment variable LBFGS_MEMORY to give all the same number.
 """
 
 from dataclasses import dataclass, replace

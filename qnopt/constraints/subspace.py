@@ -130,11 +130,12 @@ class Boxed(Model):
     limited: Limited
 
     def blank(self, problem: Problem, x: Tree) -> BoxedMemory:
-        pairs, m = self.limited.blank(problem, x), self.limited.memory
+        pairs = self.limited.blank(problem, x)
+        m = pairs.sy.size
         return BoxedMemory(pairs, jnp.zeros((m, m, 2), pairs.unit.dtype), pairs.unit)
 
     def _learn(self, box: Box, memory: BoxedMemory, step: Step) -> BoxedMemory:
-        m, before = self.limited.memory, memory.pairs.updates
+        m, before = memory.pairs.sy.size, memory.pairs.updates
         pairs = self.limited.learn(memory.pairs, step)
         stored = pairs.updates > before
         new = stored & (jnp.arange(m, dtype=jnp.int32) == before % m)

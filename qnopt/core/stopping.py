@@ -8,7 +8,7 @@ nothing more to offer and the gradient agrees; or when a restart with a fresh mo
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnopt.core import vectors
 from qnopt.core.checks import check_number
@@ -21,6 +21,8 @@ DEFAULT_STEP = 1e-10
 ZERO = 1e-4
 # A negative value this many times the start's distance from the origin is a runaway.
 RUNAWAY = 1e15
+# From this size on, a pass over the variables costs more than the scalar logic of an iteration.
+_MANY_VARIABLES = 2**15
 
 
 class Tolerances(NamedTuple):
@@ -94,6 +96,7 @@ class Evidence(NamedTuple):
     promise: Array  # in the first iteration after a restart, see `Monitor`; otherwise NaN
     height: Array  # a magnitude of f observed near x, or zero
     exact: Any = False  # whether d is the full Newton or Gauss–Newton step, with no shift
+    length: Any = 1.0  # the next step is this multiple of d
 
 
 class Verdict(NamedTuple):
@@ -122,6 +125,29 @@ def revealed_noise(change: Array, sloped: Array, short: Array, cap: Array) -> Ar
     return jnp.where(short & (error <= cap), 2 * error, 0)
 
 
+def _scales(monitor: Monitor, seen: Evidence, nit: Array, eps: float) -> tuple[Array, ...]:
+    """max |x|, the relative size of the next step, and two measures of the gradient.
+
+    These are the first-order change in f when every variable moves by its own size, and when it
+    moves by one more. They take five passes over the vectors, so a large solve that is plainly
+    gaining measures them only now and then.
+    """
+    x, g = seen.x, seen.g
+
+    def measure() -> tuple[Array, ...]:
+        x_max = vectors.max_norm(x)
+        next_step = seen.length * relative_size(seen.d, x, jnp.maximum(monitor.extent, x_max))
+        leverage = vectors.total(lambda g, x: abs(g * x), g, x)
+        return x_max, next_step, leverage, leverage + vectors.total(abs, g)
+
+    if vectors.size(x) < _MANY_VARIABLES:
+        return measure()
+    gaining = seen.informed & ~seen.failed & (seen.decrease > 1e3 * eps * abs(seen.f))
+    gaining &= (nit % 8 != 0) & (monitor.next_step > 1e4 * max(DEFAULT_STEP, vectors.epsilon(x)))
+    zero = jnp.zeros_like(seen.f)
+    return lax.cond(gaining, lambda: (zero, monitor.next_step, zero, zero + jnp.inf), measure)
+
+
 def judge(
     monitor: Monitor, seen: Evidence, tolerances: Tolerances, nit: Array, value_dtype: Any
 ) -> Verdict:
@@ -132,13 +158,10 @@ def judge(
     eps_f = max(float(jnp.finfo(value_dtype).eps), float(info.eps))
     eps = max(eps_x, eps_f)
 
-    gradient, x_max = vectors.max_norm(g), vectors.max_norm(x)
-    extent = jnp.maximum(monitor.extent, x_max)
-    next_step = relative_size(seen.d, x, extent)
+    gradient = vectors.max_norm(g)
     first_gradient = jnp.where(monitor.first_gradient > 0, monitor.first_gradient, gradient)
-    # The first-order change in f when every variable moves by its own size, and by one.
-    leverage = vectors.total(lambda g, x: abs(g) * abs(x), g, x)
-    pull = leverage + vectors.total(abs, g)
+    x_max, next_step, leverage, pull = _scales(monitor, seen, nit, eps_f)
+    extent = jnp.maximum(monitor.extent, x_max)
 
     # f is uncertain by its own rounding, by that of x, and by whatever cancellation was seen.
     observed = jnp.where(seen.decrease > 100 * monitor.noise, 0, monitor.noise)

@@ -128,11 +128,16 @@ class PreconditionedMemory(LimitedMemory):
         return None
 
 
+def _default_memory(n: int) -> int:
+    """More pairs save evaluations, and cost little while they stay in a core's cache."""
+    return min(max(min(2**15 // max(n, 1), n // 4), 10), 40)
+
+
 @part
 class Limited(Model):
     """d = −Hg from the last ``memory`` steps. The options are those of `qnopt.lbfgs`."""
 
-    memory: int
+    memory: int | None
     preconditioner: Any = None
     scaling: bool = True
 
@@ -140,7 +145,7 @@ class Limited(Model):
         check_preconditioner(self.preconditioner, x)
 
     def blank(self, problem: Problem, x: Tree) -> LimitedMemory:
-        m, dtype = self.memory, vectors.scalar_dtype(x)
+        m, dtype = self.memory or _default_memory(vectors.size(x)), vectors.scalar_dtype(x)
         rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (2 * m, *a.shape)), vectors.zeros(x))
         products, R_inv, sy, yMy = (
             jnp.zeros(shape, dtype) for shape in ((m, 2), (m, m), (m,), (m, m))
@@ -153,21 +158,31 @@ class Limited(Model):
         """Store the pair of ``step`` if it has positive curvature, and multiply by its gradient."""
         unit = jnp.where(step.restart, safe_unit(step.g), memory.unit)
         My = vectors.scale(unit, precondition(self.preconditioner, step.y))
-        sy, yMy = vectors.dot(step.s, step.y), vectors.dot(step.y, My)
+        # Without a preconditioner, My then has one use, and is never stored apart from its row.
+        halves = (
+            (vectors.scale(jnp.sqrt(unit), step.y),) * 2
+            if self.preconditioner is None
+            else (step.y, My)
+        )
+        sy, yMy = vectors.dot(step.s, step.y), vectors.dot(*halves)
         sy, yMy = (jnp.where(step.moved, a, 1) for a in (sy, yMy))  # keeps derivatives finite
         store = step.moved & (sy > 0) & jnp.isfinite(sy / yMy + yMy / sy + 1 / sy)
-        slot = memory.updates % self.memory
+        slot = memory.updates % memory.sy.size
 
-        def write(rows: Array, s: Array, My: Array) -> Array:
-            old = lax.dynamic_slice_in_dim(rows, 2 * slot, 2)
-            new = lax.select(store, jnp.stack([s, My]), old)
-            return lax.dynamic_update_slice_in_dim(rows, new, 2 * slot, 0)
+        def write(index: Array, rows: Array, row: Array) -> Array:
+            # XLA works in place only if it sees that both use the very same index.
+            old = lax.dynamic_slice_in_dim(rows, index, 1, allow_negative_indices=False)
+            new = lax.select(store, row[None], old)
+            return lax.dynamic_update_slice_in_dim(
+                rows, new, index, 0, allow_negative_indices=False
+            )
 
-        rows = jax.tree.map(write, memory.rows, step.s, My)
+        rows = jax.tree.map(functools.partial(write, 2 * slot), memory.rows, step.s)
+        rows = jax.tree.map(functools.partial(write, 2 * slot + 1), rows, My)
         products = row_products(rows, step.g)
 
         # Dropping the oldest pair deletes a row and a column of R⁻¹; adding one borders it.
-        new = jnp.arange(self.memory, dtype=jnp.int32) == slot
+        new = jnp.arange(memory.sy.size, dtype=jnp.int32) == slot
         old = ~new & (memory.sy > 0)
         with_y = jnp.where(old[:, None], products - memory.products, 0)
         cross = new[:, None] | new[None, :]

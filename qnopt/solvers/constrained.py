@@ -1,5 +1,6 @@
 """Methods for bounds and general constraints."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,8 @@ def with_bounds(solver: Solver) -> Solver:
             "lbfgs cannot honour bounds with a preconditioner. Leave it out, and rescale the "
             "variables instead."
         )
-    return BoxedDescent("l-bfgs-b", Boxed(solver.model), solver.line_search)
+    model = dataclasses.replace(solver.model, memory=solver.model.memory or 10)
+    return BoxedDescent("l-bfgs-b", Boxed(model), solver.line_search)
 
 
 def l_bfgs_b(memory: int = 10, *, line_search: LineSearchLike = None) -> Solver:

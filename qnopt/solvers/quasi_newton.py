@@ -164,7 +164,7 @@ def quasi_newton(update: Any, **options: Unpack[DenseOptions]) -> Solver:
 
 
 def lbfgs(
-    memory: int = 10,
+    memory: int | None = None,
     *,
     preconditioner: Any = None,
     scaling: bool = True,
@@ -173,11 +173,14 @@ def lbfgs(
     """Limited-memory BFGS, in O(memory · n) time and space.
 
     Args:
-        memory: how many steps to remember.
+        memory: how many steps to remember. By default it is 10, and up to 40 for between 44
+            and 3,000 variables, where the extra pairs cost less than the evaluations they save.
         preconditioner: a positive definite approximation M of the inverse Hessian, to start
             from: a matrix, a diagonal or a function ``v -> Mv``.
         scaling: whether to multiply M by sᵀy/yᵀMy of the latest step.
         line_search: one from `qnopt.linesearch`, its name, or a step rule.
     """
-    model = Limited(check_count("memory", memory), as_preconditioner(preconditioner), bool(scaling))
+    model = Limited(
+        check_period("memory", memory), as_preconditioner(preconditioner), bool(scaling)
+    )
     return Descent("lbfgs", model, as_line_search(line_search, strong_wolfe()))
