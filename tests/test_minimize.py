@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import qnopt
 from qnopt import Status
+from qnopt.core.sealed import seal
 from tests.problems import rosenbrock
 
 START = np.array([-1.2, 1.0])
@@ -151,6 +152,32 @@ def test_rebinding_a_global_is_seen():
     assert qnopt.minimize(f, 0.0).x == pytest.approx(7)
     scope["sign"] = -1
     assert not qnopt.minimize(f, 0.0).success
+
+
+OFFSET = 1.0
+
+
+def shift(x):
+    return x - OFFSET
+
+
+def test_a_remembered_trace_is_dropped_when_anything_in_reach_changes(monkeypatch):
+    def f(x, power=2):
+        return jnp.sum(shift(x - centre) ** power)
+
+    centre = jnp.asarray(10.0)
+    assert seal(f) == seal(f) is not None
+    assert qnopt.minimize(f, 0.0).x == pytest.approx(11)
+    centre = jnp.asarray(20.0)
+    assert qnopt.minimize(f, 0.0).x == pytest.approx(21)
+    monkeypatch.setitem(globals(), "OFFSET", 2.0)
+    assert qnopt.minimize(f, 0.0).x == pytest.approx(22)
+    monkeypatch.setitem(globals(), "shift", lambda x: x + 1)
+    assert qnopt.minimize(f, 0.0).x == pytest.approx(19)
+
+    table, array = {"a": 1}, np.ones(1)
+    for mutable in (lambda: table, lambda: array, lambda: os.environ, lambda: np.random.rand()):
+        assert seal(mutable) is None
 
 
 def test_a_step_rule_that_reads_a_global_is_not_stale():

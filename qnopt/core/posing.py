@@ -1,16 +1,16 @@
 """Tracing and checking the user's functions, to make a `Problem` of them."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnopt.core import vectors
+from qnopt.core import sealed, vectors
 from qnopt.core.checks import check_choice
-from qnopt.core.parts import Tree, is_array
+from qnopt.core.parts import Tree, is_array, is_traced
 from qnopt.core.problem import Problem
 from qnopt.core.program import NEEDS_VALUE, Program, trace
 from qnopt.core.variables import Layout
@@ -31,12 +31,13 @@ def trace_user(
     inputs: Sequence[Tree],
     args: Sequence[Any],
     layout: Layout,
+    key: Hashable | None = None,
 ) -> Program:
     """Trace ``tidy(function(x, ...))``, explaining the failure if JAX cannot."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, but is {function!r}.")
     try:
-        return trace(lambda x, *rest: tidy(function(layout.restore(x), *rest)), inputs, args)
+        return trace(lambda x, *rest: tidy(function(layout.restore(x), *rest)), inputs, args, key)
     except NEEDS_VALUE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: it needs the concrete value of an array "
@@ -160,8 +161,13 @@ def pose(
             return None
         return trace_user(name, function, tidy, inputs, args, layout)
 
+    key = None
+    if layout.fixed is None and vectors.size(x) <= sealed.LARGEST and not is_traced(x):
+        leaves, structure = jax.tree.flatten(x)
+        key = sealed.seal(fun, has_aux, jac is True)
+        key = key and (key, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
     return Problem(
-        trace_user("The objective", fun, tidy, (x,), args, layout),
+        trace_user("The objective", fun, tidy, (x,), args, layout, key),
         optional("jac", jac, shaped_like("The gradient from jac", x), x),
         optional("hess", hess, _square(x), x),
         optional("hessp", hessp, shaped_like("The product from hessp", x), x, x),

@@ -1,9 +1,10 @@
 """User functions, traced into data.
 
-``jax.jit`` keys its cache on the function object, so it returns the old answer after a global
-has changed, and compiles again for every new lambda. A `Program` is traced afresh on each call
-and compared by what it computes. Everything it reads (arguments, closed-over arrays, tracers)
-becomes an explicit operand, which is also what the derivative rule needs.
+``jax.jit`` keys its cache on the function object, so it returns the old answer after a global has
+changed, and compiles again for every new lambda. A `Program` is traced afresh on each call (unless
+`sealed` shows that nothing can have changed) and compared by what it computes. Everything it reads
+(arguments, closed-over arrays, tracers) becomes an explicit operand, which is also what the
+derivative rule needs.
 """
 
 import functools
@@ -17,6 +18,7 @@ import numpy as np
 from jax.extend import core as ir
 
 from qnopt.core.parts import Tree, is_array, part, split
+from qnopt.core.sealed import seal
 
 NEEDS_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -151,18 +153,36 @@ def _as_operand(value: Any) -> Any:
     return value if is_array(value) else np.asarray(value, jax.typeof(value).dtype)
 
 
-def trace(function: Callable[..., Tree], inputs: Sequence[Tree], args: Sequence[Any]) -> Program:
+@functools.lru_cache(maxsize=256)
+def _shelf(key: Hashable) -> list[Callable[..., Tree]]:
+    """Holds the first function seen under ``key``, for which JAX then remembers its traces."""
+    return []
+
+
+def trace(
+    function: Callable[..., Tree],
+    inputs: Sequence[Tree],
+    args: Sequence[Any],
+    key: Hashable | None = None,
+) -> Program:
     """Trace ``function(*inputs, *args)`` into a program that takes ``inputs``.
 
     Python numbers in ``args`` are operands, so that new values compile nothing. Where the
     function needs their values (a loop count, a flag, a shape), they are built in instead.
+    Functions with the same ``key`` are promised to act alike, and are traced only once.
     """
 
     def attempt(numbers: tuple[type, ...]) -> Program:
         arrays, skeleton = split(args, lambda leaf: is_array(leaf) or isinstance(leaf, numbers))
-        closed, outputs = jax.make_jaxpr(
-            lambda inputs, arrays: function(*inputs, *skeleton.fill(arrays)), return_shape=True
-        )(tuple(inputs), arrays)
+
+        def flat(inputs: Sequence[Tree], arrays: list[Any]) -> Tree:
+            return function(*inputs, *skeleton.fill(arrays))
+
+        constants = None if key is None else seal(*skeleton.constants)
+        shelf = [] if constants is None else _shelf((key, constants, skeleton))
+        if not shelf:
+            shelf.append(flat)
+        closed, outputs = jax.make_jaxpr(shelf[0], return_shape=True)(tuple(inputs), arrays)
         operands = [[_as_operand(a) for a in group] for group in (closed.consts, arrays)]
         return Program(Code(closed, outputs), *operands)
 

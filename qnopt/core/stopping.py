@@ -125,12 +125,14 @@ def revealed_noise(change: Array, sloped: Array, short: Array, cap: Array) -> Ar
     return jnp.where(short & (error <= cap), 2 * error, 0)
 
 
-def _scales(monitor: Monitor, seen: Evidence, nit: Array, eps: float) -> tuple[Array, ...]:
+def _scales(
+    monitor: Monitor, seen: Evidence, nit: Array, eps: float, prompt: bool
+) -> tuple[Array, ...]:
     """max |x|, the relative size of the next step, and two measures of the gradient.
 
     These are the first-order change in f when every variable moves by its own size, and when it
-    moves by one more. They take five passes over the vectors, so a large solve that is plainly
-    gaining measures them only now and then.
+    moves by one more. They take five passes over the vectors, so a solve that is plainly gaining
+    measures them only now and then, unless it must end the moment that its steps are tiny.
     """
     x, g = seen.x, seen.g
 
@@ -140,7 +142,7 @@ def _scales(monitor: Monitor, seen: Evidence, nit: Array, eps: float) -> tuple[A
         leverage = vectors.total(lambda g, x: abs(g * x), g, x)
         return x_max, next_step, leverage, leverage + vectors.total(abs, g)
 
-    if vectors.size(x) < _MANY_VARIABLES:
+    if prompt:
         return measure()
     gaining = seen.informed & ~seen.failed & (seen.decrease > 1e3 * eps * abs(seen.f))
     gaining &= (nit % 8 != 0) & (monitor.next_step > 1e4 * max(DEFAULT_STEP, vectors.epsilon(x)))
@@ -160,7 +162,8 @@ def judge(
 
     gradient = vectors.max_norm(g)
     first_gradient = jnp.where(monitor.first_gradient > 0, monitor.first_gradient, gradient)
-    x_max, next_step, leverage, pull = _scales(monitor, seen, nit, eps_f)
+    prompt = tolerances.default and vectors.size(x) < _MANY_VARIABLES
+    x_max, next_step, leverage, pull = _scales(monitor, seen, nit, eps_f, prompt)
     extent = jnp.maximum(monitor.extent, x_max)
 
     # f is uncertain by its own rounding, by that of x, and by whatever cancellation was seen.

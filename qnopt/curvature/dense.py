@@ -54,8 +54,7 @@ class Dense(Model):
         n, dtype = vectors.size(x), vectors.scalar_dtype(x)
         return DenseMemory(jnp.zeros((n, n), dtype), jnp.zeros(n, dtype), jnp.zeros((), jnp.int32))
 
-    def _initial(self, step: Step, g: Array) -> tuple[Array, Array]:
-        """The matrix to restart from, and its product with g."""
+    def _initial_diagonal(self, step: Step, g: Array) -> Array:
         given = self.hess_inv0
         diagonal = jnp.full_like(g, safe_unit(g))
         if given is not None and jnp.ndim(given) < 2:
@@ -63,7 +62,14 @@ class Dense(Model):
         # After a failure, measure each variable in its own size: bad scaling is the usual cause.
         size, steepness = lax.stop_gradient((abs(vectors.ravel(step.x)), abs(g)))
         size = jnp.where(size > 0, size, 1)
-        diagonal = jnp.where(step.recovering, size * (size / jnp.max(size * steepness)), diagonal)
+        return jnp.where(step.recovering, size * (size / jnp.max(size * steepness)), diagonal)
+
+    def _initial(self, step: Step, g: Array, needed: Array) -> tuple[Array, Array]:
+        """The matrix to restart from, and its product with g, if they are ``needed``."""
+        given = self.hess_inv0
+        diagonal = lax.cond(
+            needed, lambda: self._initial_diagonal(step, g), lambda: jnp.zeros_like(g)
+        )
         H = jnp.where(jnp.eye(g.size, dtype=bool), diagonal[None, :], 0)
         if given is not None and jnp.ndim(given) == 2:
             H = jnp.where(step.recovering, H, vectors.cast(given, g.dtype))
@@ -103,7 +109,7 @@ class Dense(Model):
         restart = step.restart
         if self.restart is not None:
             restart |= updates >= self.restart
-        H0, H0g = self._initial(step, g)
+        H0, H0g = self._initial(step, g, restart)
         H = jnp.where(restart, H0, H)
         Hg = jnp.where(restart, H0g, Hg)
         updates = jnp.where(restart, 0, updates)

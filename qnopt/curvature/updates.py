@@ -104,7 +104,7 @@ def family(pair: Pair, phi: Any, gamma: Any) -> RankTwo:
     Expanded, so that for BFGS the two terms in uuᵀ cancel exactly.
     """
     s, _, u, sy, yu, _ = pair
-    w, h = s / sy, yu / sy
+    w, h = s * (1 / sy), yu / sy
     q1 = (1 + gamma * phi * h) * s - gamma * phi * u
     q2 = gamma * ((phi - 1) / yu * u - phi * w)
     # The cosine of s and y in the metric of H: below rounding, the pair says nothing.
