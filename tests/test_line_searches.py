@@ -49,7 +49,7 @@ def runner(search, blind=False):
             state, _, tried = carry
             f, slope = jax.value_and_grad(phi)(state.step)
             told = progress.observe(search, state, f, None if blind else slope, None, zero)
-            return *told, tried.at[state.count].set(state.step)
+            return *told, tried.at[state.trials].set(state.step)
 
         state = progress.begin(search, line, Ray(zero, zero + 1, f0, slope0, slope0, phi), None)
         start = state, jnp.array(False), jnp.full(search.max_steps, jnp.nan)

@@ -151,7 +151,11 @@ class SelfScaled(RankTwoUpdate):
         theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
         sigma = jnp.maximum(1 + a * theta, rho)
         q = sigma ** (1 / (1 - n))
-        tau = jnp.where(theta <= 0, jnp.minimum(r * q, sigma), r * jnp.minimum(q, 1 / theta))
+        tau = jnp.where(
+            theta <= 0,
+            jnp.minimum(r * q, sigma),
+            r * jnp.minimum(q, 1 / jnp.where(theta > 0, theta, 1)),
+        )
         return family(
             pair, jnp.where(usable, (1 - theta) / sigma, 1), 1 / jnp.where(usable, tau, r)
         )

@@ -86,10 +86,14 @@ def _next_doubt(state: RateState, s: Tree, y: Tree) -> Array:
     return state.doubt + (latest - state.doubt) / 8
 
 
-def _next_radius(radius: Array, s: Tree, g_old: Tree, g: Tree) -> Array:
+def _descends(s: Tree, g_old: Tree, g: Tree) -> Array:
     """By the trapezoid rule, the step s changed f by sᵀ(g_old + g)/2."""
-    uphill, length = dot(s, vectors.add(g_old, g)) > 0, _norm(s)
-    return jnp.where(uphill, length / 2, jnp.maximum(radius, 2 * length))
+    return dot(s, vectors.add(g_old, g)) <= 0
+
+
+def _next_radius(radius: Array, s: Tree, descended: Array) -> Array:
+    """It shrinks faster than it grows, so that steps that go up and down in turn die out."""
+    return jnp.where(descended, jnp.maximum(0.9 * radius, 2 * _norm(s)), _norm(s) / 4)
 
 
 @compiled
@@ -107,7 +111,7 @@ def update(
     s, y = vectors.subtract(x, state.x_old), vectors.subtract(g, state.g_old)
     usable, restart = no, first
     if not has_loss:
-        radius = jnp.where(first, radius, _next_radius(radius, s, state.g_old, g))
+        radius = jnp.where(first, radius, _next_radius(radius, s, _descends(s, state.g_old, g)))
         doubt = jnp.where(state.steps > 1, _next_doubt(*lax.stop_gradient((state, s, y))), doubt)
         usable, restart = ~first, first | (doubt > _MOST_DOUBT)
     proposal = model.propose(problem, state.model, _arrival(x, g, s, state.g_old, usable, restart))
@@ -126,11 +130,12 @@ def update(
         g_new = free(reached, problem.gradient(reached))
         s = vectors.subtract(reached, x)
         sound = jnp.isfinite(vectors.max_norm(g_new))
-        radius = jnp.where(sound, _next_radius(radius, s, g, g_new), _norm(s) / 4)
-        step, reached = vectors.where(
-            sound, (step, reached), (jax.tree.map(jnp.zeros_like, step), x)
-        )
         arrival = _arrival(reached, vectors.where(sound, g_new, g), s, g, sound, no)
+        taken = sound & _descends(s, g, g_new)
+        radius = _next_radius(radius, s, taken)
+        step, reached = vectors.where(
+            taken, (step, reached), (jax.tree.map(jnp.zeros_like, step), x)
+        )
         memory, y = model.propose(problem, memory, arrival).memory, arrival.y
     new = RateState(state.steps + 1, reached, x, g, s, y, radius, doubt, memory, state.stamp)
     # A non-finite gradient is skipped, so that it cannot lodge in the model.
