@@ -113,7 +113,7 @@ def _convert(source: Any) -> Problem:
 
     parts = jax.eval_shape(source.constraint, x0) if hasattr(source, "constraint") else (None, None)
     return Problem(
-        name=source.name,
+        name=type(source).__name__,  # as the catalogue has it: 10FOLDTRLS is TENFOLDTRLS
         fun=lambda x: source.objective(x, args),
         x0=np.array(x0),
         bounds=None if box is None else Bounds(*(np.array(side, x0.dtype) for side in box)),
