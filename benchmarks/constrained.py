@@ -92,8 +92,10 @@ def _solve(part: str, name: str, contender: str) -> Outcome:
         x, state = jax.jit(solver.run)(np.clip(x0, box.lb, box.ub), (box.lb, box.ub))
         success, evaluations = state.error <= solver.tol, state.num_fun_eval
     else:
-        settings = {"bounds": box, "constraints": problem.constraints, "maxiter": _MAXITER}
-        result = qnopt.minimize(problem.fun, x0, method=contender.partition(":")[2], **settings)
+        method, rows = contender.partition(":")[2], problem.constraints
+        result = qnopt.minimize(
+            problem.fun, x0, (), method, bounds=box, constraints=rows, maxiter=_MAXITER
+        )
         x, success, evaluations = result.x, result.success, result.nfev
     value = float(value_and_grad(np.asarray(x))[0])
     return Outcome(value, problem.violation(x), bool(success), int(evaluations), problem.best)
@@ -174,7 +176,9 @@ def time_large() -> None:
         name: jax.jit(solve).lower(*inputs).compile()
         for name, solve in (("qnopt", ours), ("jaxopt", theirs))
     }
-    calls = {name: partial(program, *inputs) for name, program in programs.items()}
+    calls: dict[str, Callable[[], Any]] = {
+        name: partial(program, *inputs) for name, program in programs.items()
+    }
     calls["scipy"] = with_scipy
     answers = {name: call() for name, call in calls.items()}
     times, rows = timing.warm_times(calls, seconds=4, rounds=3), []

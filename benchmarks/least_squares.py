@@ -33,9 +33,9 @@ _TIMES = np.linspace(0, 5, 50)
 _START = np.array([1.0, 1.0, 0.0])
 
 
-def _optimistix(residuals: Residuals, x0: Any) -> tuple[jax.Array, jax.Array]:
-    solver = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
-    solution = optimistix.least_squares(
+def _optimistix(residuals: Residuals, x0: Any) -> tuple[jax.Array, Any]:
+    solver: Any = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
+    solution: Any = optimistix.least_squares(
         lambda x, _: residuals(x), solver, jnp.asarray(x0), max_steps=_STEPS, throw=False
     )
     return solution.value, solution.result == optimistix.RESULTS.successful
@@ -50,7 +50,7 @@ def _qnopt_with_errors(residuals: Residuals, x0: Any) -> tuple[jax.Array, jax.Ar
     return fit.x, fit.success, fit.stderr
 
 
-def _decay(p: jax.Array, y: Any) -> jax.Array:
+def _decay(p: Any, y: Any) -> jax.Array:
     return p[0] * jnp.exp(-p[1] * _TIMES) + p[2] - y
 
 

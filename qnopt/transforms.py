@@ -3,7 +3,7 @@
 ``transforms`` is one `Transform` for every leaf of x, or a pytree like x in which a `Transform`,
 or ``None`` for no substitution, stands for a leaf or a subtree.
 
-Example:
+Examples:
     >>> import jax.numpy as jnp
     >>> from qnopt import transforms
     >>> f = lambda p: p["rate"] - 2 * jnp.log(p["rate"]) + (p["shift"] + 1) ** 2

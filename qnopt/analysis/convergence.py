@@ -27,7 +27,7 @@ def steepest_descent_bound(hessian: Any, preconditioner: Any = None) -> Array:
         hessian: the matrix ∇²f, such as ``taylor_model(fun, x).hessian``.
         preconditioner: S, as a matrix, a diagonal or a function ``v -> Sv``. Default: I.
 
-    Example:
+    Examples:
         >>> from qnopt import analysis
         >>> float(analysis.steepest_descent_bound([[1, 0], [0, 3]]))
         0.25
@@ -97,7 +97,7 @@ def convergence_order(iterates: Any, solution: Tree = None) -> Convergence:
             For a sequence of errors, pass that with ``solution=0``.
         solution: the limit. Without it the lengths of the steps stand in for the errors.
 
-    Example:
+    Examples:
         >>> from qnopt import analysis
         >>> print(analysis.convergence_order([1e-1, 1e-2, 1e-4, 1e-8], 0))
         Quadratic convergence: the observed order is 2.00.

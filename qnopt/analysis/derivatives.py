@@ -87,7 +87,7 @@ def taylor_model(
         args: further arguments of ``fun``.
         **derivatives: any of ``jac``, ``hess``, ``hessp`` and ``has_aux``, as in `qnopt.minimize`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from qnopt import analysis
         >>> float(analysis.taylor_model(jnp.exp, 0.0)(1.0))
@@ -212,7 +212,7 @@ def check_gradient(
             in float64 and 5e-3 in float32.
         max_entries: with more variables than this, check ten random directions, not each entry.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from qnopt import analysis
         >>> bool(analysis.check_gradient(jnp.sin, 1.0, jac=jnp.cos))

@@ -87,7 +87,7 @@ def definiteness(matrix: Any, *, tol: float | None = None) -> Definiteness:
         tol: take eigenvalues of at most this magnitude for zero. By default, only those that
             are lost in rounding, whatever the units of the rows and columns.
 
-    Example:
+    Examples:
         >>> from qnopt import analysis
         >>> print(analysis.definiteness([[2, -4], [-4, 2]]))
         The matrix is indefinite: its eigenvalues run from -2 to 6.
@@ -153,7 +153,7 @@ def conjugate(matrix: Any, directions: Any = None) -> Conjugation:
         matrix: the symmetric matrix Q.
         directions: the vectors to start from, one a row. Default: the coordinate directions.
 
-    Example:
+    Examples:
         >>> from qnopt import analysis
         >>> analysis.conjugate([[1, 0.5], [0.5, 1]]).directions.tolist()
         [[1.0, 0.0], [-0.5, 1.0]]

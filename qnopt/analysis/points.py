@@ -202,7 +202,7 @@ def classify(
         steps: the length of that estimate's Lanczos process, which is run twice.
         **derivatives: any of ``jac``, ``hess``, ``hessp`` and ``has_aux``, as in `qnopt.minimize`.
 
-    Example:
+    Examples:
         >>> from qnopt import analysis
         >>> print(analysis.classify(lambda x: x[0] ** 2 - 3 * x[1] ** 2, [0.0, 0.0]))
         A saddle point: the function is level, and curves up one way and down another.

@@ -139,7 +139,7 @@ def least_squares(
     Returns:
         A `Result` that also has ``residuals``, ``jacobian``, ``covariance`` and ``stderr``.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import qnopt
         >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.2, 0.7, 0.5])

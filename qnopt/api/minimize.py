@@ -75,7 +75,7 @@ def minimize(
     Returns:
         A `Result`. A solve that goes badly does not raise: see ``result.status``.
 
-    Example:
+    Examples:
         >>> import qnopt
         >>> result = qnopt.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2, [0.0, 0.0])
         >>> bool(result.success), [round(float(v), 3) for v in result.x]

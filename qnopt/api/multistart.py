@@ -171,7 +171,7 @@ def multistart(
         resolution: answers this near, relative to each variable's scale, are one minimum.
         **settings: keywords of `minimize`, except ``callback``, ``progress`` and ``resume``.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, qnopt
         >>> found = qnopt.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, jnp.linspace(-1.4, 1.4, 6))
         >>> round(float(found.best.x), 2), len(found.minima.fun)

@@ -171,7 +171,7 @@ def minimize_scalar(
         ValueError: if three points are no bracket. Under ``jit`` or ``vmap``, where that cannot
             be seen, the status is ``SEARCH_FAILED``.
 
-    Example:
+    Examples:
         >>> import qnopt
         >>> result = qnopt.minimize_scalar(lambda x: (x - 2) ** 2, bounds=(0, 1))
         >>> float(result.x), bool(result.success)
@@ -246,7 +246,7 @@ def bracket(
         The tuple ``(xa, xb, xc, fa, fb, fc, nfev)``, which `minimize_scalar` takes as its
         ``bracket``. Its attribute ``success`` is false if f did not rise on both sides.
 
-    Example:
+    Examples:
         >>> import qnopt
         >>> found = qnopt.bracket(lambda x: (x - 10) ** 2)
         >>> bool(found.success), bool(found.xa < 10 < found.xc)

@@ -17,7 +17,7 @@ class Bounds(NamedTuple):
     Each side is a number, or a pytree like ``x0`` in which a number may stand for a whole leaf
     or subtree. ``None`` and infinity mean no bound. Solutions are differentiable in both sides.
 
-    Example:
+    Examples:
         >>> import qnopt
         >>> f = lambda p: (p["a"] + 1) ** 2 + (p["b"] - 5) ** 2
         >>> bounds = qnopt.Bounds(0.0, {"a": None, "b": 2.0})

@@ -124,7 +124,7 @@ def from_numpy(fun: Callable[..., Any], jac: Any = None) -> Callable[..., Array]
         jac: ``jac(x, *args)`` for the gradient, or ``True`` if ``fun`` returns both. By default
             a gradient takes 2n further calls of ``fun``, which ``nfev`` does not count.
 
-    Example:
+    Examples:
         >>> import math, qnopt
         >>> f = qnopt.from_numpy(lambda x: math.cosh(x[0] - 2))
         >>> round(float(qnopt.minimize(f, [0.0]).x[0]), 3)

@@ -92,7 +92,7 @@ def as_optax(
         bounds: a box for the parameters, as in `minimize`.
         options: keywords for the factory of the method named.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, optax, qnopt
         >>> loss = lambda p: jnp.sum((p - 3.0) ** 2)
         >>> tx, p = qnopt.as_optax("lbfgs", value_fn=loss), jnp.zeros(2)

@@ -107,7 +107,7 @@ def coordinate(accelerate: int | None = 50, *, line_search: LineSearchLike = Non
             crawl along a valley. ``None`` never does.
         line_search: one from `qnopt.linesearch`, its name, or a step rule. Default: Brent's.
 
-    Example:
+    Examples:
         >>> import qnopt
         >>> f = lambda x: abs(x[0] - 1) + abs(x[1] + 2)
         >>> result = qnopt.minimize(f, [0.0, 0.0], method="coordinate")

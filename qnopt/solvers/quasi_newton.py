@@ -92,7 +92,7 @@ def broyden(phi: float = 0.5, gamma: float = 1.0, **options: Unpack[DenseOptions
 def bfgs(**options: Unpack[DenseOptions]) -> Solver:
     """BFGS: `broyden` with φ = 1, and with its options.
 
-    Example:
+    Examples:
         >>> import qnopt
         >>> solver = qnopt.bfgs(line_search=qnopt.linesearch.exact())
         >>> f = lambda x: (x - 3.0) ** 2

@@ -50,7 +50,7 @@ def newton(
         line_search: one from `qnopt.linesearch`, its name, or a step rule.
         max_size: refuse more variables than this.
 
-    Example:
+    Examples:
         >>> import qnopt
         >>> f = lambda x: (x[0] - 1) ** 2 + 10 * (x[1] - x[0]) ** 2
         >>> result = qnopt.minimize(f, [0.0, 3.0], method=qnopt.newton(), gtol=1e-3)
@@ -249,7 +249,7 @@ def trust_exact(**options: Unpack[TrustOptions]) -> Solver:
             - ``cg_steps``: the most products in one Steihaug step. Default: 10n, up to 2000.
             - ``max_size``: refuse a matrix for more variables than this. Default: 20,000.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import qnopt
         >>> result = qnopt.minimize(lambda x: jnp.cos(x).sum(), [0.0, 0.0], method="trust-exact")
