@@ -88,13 +88,14 @@ def _solve(part: str, name: str, contender: str) -> Outcome:
         result = scipy.optimize.minimize(value_and_grad, x0, jac=True, method=method, **settings)
         x, success, evaluations = result.x, result.success, result.nfev
     elif contender.startswith("jaxopt"):
+        assert box is not None
         solver = jaxopt.LBFGSB(problem.fun, maxiter=_MAXITER)
         x, state = jax.jit(solver.run)(np.clip(x0, box.lb, box.ub), (box.lb, box.ub))
         success, evaluations = state.error <= solver.tol, state.num_fun_eval
     else:
-        method, rows = contender.partition(":")[2], problem.constraints
+        method, given = contender.partition(":")[2], problem.constraints
         result = qnopt.minimize(
-            problem.fun, x0, (), method, bounds=box, constraints=rows, maxiter=_MAXITER
+            problem.fun, x0, (), method, bounds=box, constraints=given, maxiter=_MAXITER
         )
         x, success, evaluations = result.x, result.success, result.nfev
     value = float(value_and_grad(np.asarray(x))[0])
