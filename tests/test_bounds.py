@@ -17,7 +17,7 @@ from qnopt.constraints.bounds import Box, as_box
 INF = np.inf
 # name: objective, lower, upper, start, solution
 CASES = {
-    "value H": (
+    "quartic in a box": (
         lambda x: (x[0] - 2) ** 4 + (x[0] - 2 * x[1]) ** 2,
         *([3, 2], [5, 6], [0, 3], [3, 2]),
     ),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import qnopt
@@ -148,3 +149,22 @@ def test_vmap_over_what_only_a_step_rule_reads():
         return qnopt.minimize(jnp.square, 1.0, method=solver, maxiter=1).x
 
     assert_allclose(jax.vmap(solve)(jnp.array([0.1, 0.25])), [0.8, 0.5])
+
+
+def test_a_kink_has_no_plausible_derivative():
+    def solve(theta):
+        result = qnopt.minimize(lambda x: abs(x - theta) + 0.1 * x**2, 0.0)
+        return jnp.stack([result.x, result.fun])
+
+    assert np.isnan(jax.jit(jax.jacrev(solve))(2.0)).all()
+
+
+def test_a_custom_rule_that_calls_itself():
+    def solve(target):
+        def misfit(k):
+            return (odeint(lambda y, t, k: -k * y, 1.0, jnp.array([0.0, 1.0]), k)[1] - target) ** 2
+
+        return qnopt.minimize(misfit, 1.0, gtol=1e-7).x  # −log(target)
+
+    assert solve(0.5) == pytest.approx(np.log(2), rel=1e-5)
+    assert jax.jit(jax.grad(solve))(0.5) == pytest.approx(-2, rel=1e-4)

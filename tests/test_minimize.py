@@ -60,7 +60,7 @@ def test_forms_of_x0(x0, like):
     assert distance(result.x) < 1e-11
 
 
-def test_a_tuple_of_numbers_serves_a_function_of_an_array():
+def test_a_tuple_of_numbers_is_an_array_as_in_scipy():
     assert_allclose(qnopt.minimize(rosenbrock, (-1.2, 1)).x, [1, 1])
 
 
@@ -139,7 +139,7 @@ def test_rebinding_a_global_is_seen():
     def square(x):
         return x**2
 
-    square.defjvp(lambda x, t: (square(*x), scope["sign"] * 2 * x[0] * t[0]))
+    square.defjvps(lambda t, _, x: scope["sign"] * 2 * x * t)
 
     def f(x):
         return square(x - scope["a"] - scope["array"][0])
@@ -178,6 +178,53 @@ def test_a_remembered_trace_is_dropped_when_anything_in_reach_changes(monkeypatc
     table, array = {"a": 1}, np.ones(1)
     for mutable in (lambda: table, lambda: array, lambda: os.environ, lambda: np.random.rand()):
         assert seal(mutable) is None
+
+
+def test_a_remembered_function_is_not_traced_again_after_it_has_changed():
+    def sweep(data):
+        solve = lambda: qnopt.minimize(lambda x, d: jnp.mean((x - d) ** 2) + a * x**2, 0.0, (data,))  # noqa: E731
+        found = []
+        for value in (0.0, 1.0):
+            a = value
+            found.append(solve().x)
+        return found
+
+    assert_allclose([sweep(jnp.ones(3)), sweep(jnp.ones(4))], [[1, 0.5]] * 2)
+
+
+def test_integers_and_flags_keep_their_python_meaning():
+    def f(x, k, flag):
+        return (x - 1000 * 10**-k - (flag is True)) ** 2
+
+    assert qnopt.minimize(f, 0.0, (3, True)).x == pytest.approx(2)
+
+
+def test_the_value_belongs_to_the_very_point_returned():
+    for x0 in (1.0, 2.0, 0.3):
+        result = qnopt.minimize(lambda x: x**3, x0)
+        assert result.fun == pytest.approx(float(result.x) ** 3, rel=1e-14, abs=1e-300)
+
+
+def test_ctrl_c_that_finds_the_solve_finished_is_passed_on():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            qnopt.minimize(
+                rosenbrock, START, maxiter=1, callback=lambda x: os.kill(os.getpid(), signal.SIGINT)
+            )
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def test_resuming_outside_new_bounds_is_refused():
+    state = qnopt.minimize(rosenbrock, START, bounds=(-2, 2)).state
+
+    def resume(state):
+        return qnopt.minimize(rosenbrock, START, bounds=(-2, 0.5), resume=state).status
+
+    with pytest.raises(ValueError, match="outside the bounds"):
+        resume(state)
+    assert jax.jit(resume)(state) == Status.INFEASIBLE
 
 
 def test_a_step_rule_that_reads_a_global_is_not_stale():

@@ -14,6 +14,7 @@ FOLDER = Path(os.environ.get("NIST_FOLDER", "nist"))
 @pytest.mark.skipif(not FOLDER.is_dir(), reason="NIST_FOLDER does not hold the NIST data")
 def test_bfgs_at_default_settings():
     fits = nist.load(FOLDER)
+    assert all(map(nist.verify, fits))
     results = [qnopt.minimize(fit.sum_of_squares, fit.start, method="bfgs") for fit in fits]
     right = [result for fit, result in zip(fits, results, strict=True) if fit.is_right(result.x)]
     assert len(right) >= 50

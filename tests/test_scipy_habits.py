@@ -1,5 +1,7 @@
 """Calls written for ``scipy.optimize.minimize``, and objectives written for NumPy."""
 
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -73,3 +75,10 @@ def test_from_numpy_in_float32_and_at_the_edge_of_a_domain():
         result = qnopt.minimize(qnopt.from_numpy(lambda x: x - 10 * np.log(x)), 1e-7)
     assert (result.success, result.x.dtype) == (True, np.float32)
     assert result.x == pytest.approx(10, rel=1e-4)
+
+
+def test_finite_differences_stay_inside_the_bounds():
+    f = qnopt.from_numpy(lambda x: x[0] + math.pow(x[0], 1.5) + (x[1] - 1) ** 2)
+    result = qnopt.minimize(f, [0.5, 0.0], bounds=[(0, 1), (None, None)])
+    assert result.success
+    assert_allclose(result.x, [0, 1], atol=1e-7)

@@ -77,3 +77,10 @@ def test_a_dense_method_refuses_a_large_problem_unless_told_otherwise():
 def test_a_factory_suggests_the_nearest_option():
     with pytest.raises(TypeError, match="Did you mean 'restart'"):
         qnopt.bfgs(restarts=3)
+
+
+def test_wrong_keywords_of_init():
+    with pytest.raises(ValueError, match="l_bfgs_b"):
+        qnopt.lbfgs().init(rosenbrock, [0.0, 0.0], bounds=(0, 1))
+    with pytest.raises(ValueError, match="Unknown keyword 'tol'"):
+        qnopt.bfgs().init(rosenbrock, [0.0, 0.0], tol=1e-3)

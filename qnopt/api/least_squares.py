@@ -147,6 +147,10 @@ def least_squares(
         >>> [round(float(v), 2) for v in (*fit.x, *fit.stderr)]
         [1.99, 0.5, 0.04, 0.02]
     """
+    if callable(args):
+        raise TypeError(
+            "The third argument is args. Pass the Jacobian as jac=, or wrap args in a tuple."
+        )
     if method is not None:
         name = method.lower() if isinstance(method, str) else method
         check_choice("least-squares method", name, ("lm", "levenberg-marquardt", "trf", "dogbox"))

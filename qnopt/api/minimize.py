@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from numbers import Number
 from typing import Any
 
 from qnopt.api.planning import Settings, make_plan
@@ -46,7 +45,8 @@ def minimize(
 
     Args:
         fun: a JAX function that returns a real scalar.
-        x0: a pytree of arrays, a number or a list of numbers. Integers become floats.
+        x0: a pytree of arrays, a number, or a list or tuple of numbers, which becomes one array.
+            Integers become floats.
         args: further arguments of ``fun``, ``jac``, ``hess`` and ``hessp``.
         method: a method's name in any letter case, or a solver. ``None`` picks by size, bounds
             and constraints.
@@ -98,13 +98,7 @@ def minimize(
         history=history,
         options=options,
     )
-    try:
-        plan, x = make_plan(fun, x, layout, args, method, settings)
-    except (TypeError, AttributeError, ValueError):
-        # A tuple of numbers is a pytree, unless the objective wants an array as it would in SciPy.
-        if type(x0) is not tuple or not all(isinstance(item, Number) for item in x0):
-            raise
-        plan, x = make_plan(fun, *as_variables(list(x0)), args, method, settings)
+    plan, x = make_plan(fun, x, layout, args, method, settings)
     watcher = spectator(callback, progress, layout, plan.solver.name)
     result = driver.solve(plan, x, resume, watcher)
     result = dataclasses.replace(result, x=layout.restore(result.x))

@@ -197,7 +197,9 @@ def multistart(
         fixed, chunk, devices, origins
     )
     if is_traced(plan.problem):
-        answers = jax.vmap(functools.partial(differentiable, plan.problem))(answers, success)
+        answers = jax.vmap(
+            functools.partial(differentiable, plan.problem, tight=plan.tolerances.default)
+        )(answers, success)
     runs = Runs(answers.x, answers.value, success, status, nit, nfev, answers.aux, history)
     best = as_result(plan, outcome)
     return Multistart(dataclasses.replace(best, x=layout.restore(best.x)), runs, starts, resolution)

@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 
 from qnopt.api.limits import as_budget, as_tolerances, history_rows
 from qnopt.api.methods import choose_solver
+from qnopt.constraints.bounds import as_box
 from qnopt.constraints.posing import constrain
 from qnopt.core import vectors
 from qnopt.core.parts import Tree
@@ -13,6 +14,7 @@ from qnopt.core.posing import pose
 from qnopt.core.run import Plan
 from qnopt.core.solver import Solver
 from qnopt.core.variables import Layout
+from qnopt.interop.numpy import HostFunction
 from qnopt.interop.scipy import split_options
 from qnopt.linesearch.wolfe import Wolfe
 
@@ -73,6 +75,8 @@ def make_plan(
     tolerances = as_tolerances(solver, x, *map(get, ("tol", "gtol", "xtol", "ftol")))
     budget = as_budget(solver, x, get("maxiter"), get("maxfev"))
     rows = history_rows(x, budget, get("maxiter") is not None) if get("history") else 0
+    if isinstance(fun, HostFunction) and bounds is not None:
+        fun = dataclasses.replace(fun, box=as_box(bounds, x))
     derivatives = {name: get(name) for name in ("jac", "hess", "hessp")}
     problem = pose(fun, x, layout, args, has_aux=bool(get("has_aux")), **derivatives)
     if bounds is not None or constraints is not None:

@@ -50,6 +50,7 @@ def _rule(method: Any, options: dict[str, Any]) -> tuple[str, rules.Rule]:
     name = ALIASES.get(name, name)
     if name not in RULES:
         raise ValueError(unknown("one-variable method", method, RULES))
+    options = {key: value for key, value in options.items() if key != "disp"}
     own = ["points"] if name == "grid" else []
     for key in options:
         if key not in own:

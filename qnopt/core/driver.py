@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -18,7 +19,17 @@ from qnopt.core.compiled import compiled, tuned
 from qnopt.core.parts import Tree, without_derivatives
 from qnopt.core.program import Code, equations
 from qnopt.core.result import Result
-from qnopt.core.run import Budget, Outcome, Plan, Run, advance, as_result, begin, conclude
+from qnopt.core.run import (
+    Budget,
+    Outcome,
+    Plan,
+    Run,
+    advance,
+    as_result,
+    begin,
+    conclude,
+    is_outside,
+)
 from qnopt.core.solver import UNLIMITED
 from qnopt.core.state import State
 from qnopt.core.status import Status, first_of, is_running
@@ -161,11 +172,16 @@ def _eager(plan: Plan, run: Run, watcher: Watcher | None) -> Outcome:
                 pace = _STRETCH_SECONDS / (time.perf_counter() - began)
                 evaluations = min(max(evaluations, 1), 1e9) * min(pace, 4)
             stop = show(run)
-            if not running:
-                return outcome
-            if stop or interrupted:
-                status = Status.STOPPED_BY_CALLBACK if stop else Status.INTERRUPTED
-                return outcome._replace(run=run.with_status(jax.device_put(np.int32(status))))
+            if not running or stop or interrupted:
+                break
+    if not running:
+        if interrupted:  # It was meant for whatever is calling one short solve after another.
+            raise KeyboardInterrupt
+        return outcome
+    status = Status.INTERRUPTED if interrupted else Status.STOPPED_BY_CALLBACK
+    if interrupted:
+        print(f"qnopt: {status.message}", file=sys.stderr)
+    return outcome._replace(run=run.with_status(jax.device_put(np.int32(status))))
 
 
 def _trimmed(run: Run) -> Run:
@@ -191,7 +207,12 @@ def solve(
     start = x
     if resume is not None:
         plan.solver.check_state(resume, jax.eval_shape(lambda: plan.solver.blank(plan.problem, x)))
-        start = resume
+        start, box = resume, plan.problem.bounds
+        if box is not None and not _is_transformed() and is_outside(box, resume.x):
+            raise ValueError(
+                "The state to resume lies outside the bounds. For a changed problem, start afresh "
+                "from result.x."
+            )
     if _is_transformed():
         if watcher is None:
             return as_result(plan, whole(plan, start))

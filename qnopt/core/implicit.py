@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qnopt.core import linear, vectors
-from qnopt.core.parts import Skeleton, Tree, split
+from qnopt.core.parts import Skeleton, Tree, split, without_derivatives
 from qnopt.core.problem import on_flat
 
 
@@ -23,13 +23,15 @@ def _is_floating(leaf: Any) -> bool:
     return isinstance(leaf, float | complex) or jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and _is_floating(tangent)
+
+
 def _push_forward(
     function: Callable[[list[Any]], Tree], arrays: list[Any], tangents: list[Any], forward: bool
 ) -> Tree:
     """The tangent of ``function(arrays)``, taken only through the arrays that have one."""
-    moving = [
-        i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_floating(t)
-    ]
+    moving = [i for i, tangent in enumerate(tangents) if _moves(tangent)]
 
     def of_moving(values: list[Any]) -> Tree:
         supply = dict(zip(moving, values, strict=True))
@@ -60,6 +62,32 @@ def _unreal(tree: Tree, like: Tree) -> Tree:
     )
 
 
+def _jacobian(conditions: Any, z: Tree) -> linear.Operator:
+    """Products with ∂F/∂z. It is symmetric, so reverse mode serves, as a ``custom_vjp`` needs."""
+
+    def residual(u: Tree) -> Tree:
+        return _real(conditions.residual(_unreal(u, z)))
+
+    if conditions.forward:
+        return lambda v: jax.jvp(residual, (_real(z),), (v,))[1]
+    pull_back = jax.vjp(residual, _real(z))[1]
+    return lambda v: pull_back(v)[0]
+
+
+def _holds(conditions: Any, z: Tree, ok: Array) -> Array:
+    """``ok``, unless F(z) = 0 plainly fails, as it does at a kink: it would take a long step to
+    mend it, even along the residual.
+    """
+    if conditions.slack is None:
+        return ok
+    conditions, z = without_derivatives((conditions, z))
+    r = _real(conditions.residual(z))
+    size = vectors.max_norm(r)
+    stiffness = vectors.max_norm(_jacobian(conditions, z)(vectors.scale(1 / size, r)))
+    reach = conditions.slack * jnp.maximum(vectors.max_norm(z), 1)
+    return ok & ((size == 0) | (size <= stiffness * reach))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(skeleton: Skeleton, arrays: list[Any], z: Tree, ok: Array) -> Tree:
     return z
@@ -74,11 +102,14 @@ def _root_jvp(skeleton: Skeleton, primals: tuple, tangents: tuple) -> tuple[Tree
     def residual(arrays: list[Any], z: Tree) -> Tree:
         return _real(skeleton.fill(arrays).residual(z))
 
-    def apply(v: Tree) -> Tree:
-        return jax.jvp(lambda u: residual(arrays, _unreal(u, z)), (_real(z),), (v,))[1]
-
+    apply = _jacobian(conditions, z)
     push = _push_forward(lambda a: residual(a, z), arrays, tangents[0], conditions.forward)
-    velocity = linear.solve_symmetric(apply, push, ok, vectors.epsilon(vectors.widen(z)))
+    # Zero times every tangent, so that a NaN reaches them in reverse mode even if F ignores them.
+    link = 0 * vectors.total(jnp.real, [jnp.asarray(t) for t in tangents[0] if _moves(t)])
+    push = jax.tree.map(lambda a: a + link.astype(a.dtype), push)
+    velocity = linear.solve_symmetric(
+        apply, push, _holds(conditions, z, ok), vectors.epsilon(vectors.widen(z))
+    )
     return z, _unreal(vectors.scale(-1, velocity), z)
 
 
@@ -104,7 +135,8 @@ def _known_jvp(name: str, skeleton: Skeleton, primals: tuple, tangents: tuple) -
         pairs = zip(jax.tree.leaves(fresh), outputs, strict=True)
         return [new.astype(old.dtype) for new, old in pairs if _is_floating(old)]
 
-    forward = skeleton.fill(arrays).forward
+    conditions = skeleton.fill(arrays)
+    forward, ok = conditions.forward, _holds(conditions, z, ok)
     moved = _push_forward(recompute, [*arrays, *leaves], [*tangents[0], *z_dot], forward)
     supply = (linear.gate(ok, tangent) if tangent.size else tangent for tangent in moved)
     return out, jax.tree.unflatten(
@@ -122,7 +154,8 @@ def attach(conditions: Any, z: Tree, ok: Array, value: Array, extras: Tree) -> t
     Args:
         conditions: a part with ``residual(z)``, which is zero at the solution, shaped like ``z``
             and has a symmetric Jacobian; ``lagrangian(z)``, which is stationary there and equals
-            ``value``; ``extras(z)``, which recomputes ``extras``; and the flag ``forward``.
+            ``value``; ``extras(z)``, which recomputes ``extras``; the flag ``forward``;
+            and ``slack``, how far from a root ``z`` may be, relative to its size, or ``None``.
         z: the solution.
         ok: whether it is one. If not, its derivatives are NaN.
         value: the objective there.

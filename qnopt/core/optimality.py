@@ -1,5 +1,6 @@
 """The conditions that hold at a minimum, in the form that `implicit.attach` differentiates."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -25,11 +26,13 @@ class Stationarity:
         problem: with a ``Box`` and ``Constraints`` of ``qnopt.constraints``, or ``None``.
         sides: which bound holds each variable, as ``Box.sides`` gives it.
         active: which constraint rows hold with equality.
+        slack: see `implicit.attach`.
     """
 
     problem: Problem
     sides: Tree = None
     active: Any = None
+    slack: float | None = None
 
     @property
     def forward(self) -> bool:
@@ -82,12 +85,15 @@ def _conditions(problem: Problem, answer: Answer) -> Stationarity:
     return Stationarity(problem, box.sides(answer.x, g), active)
 
 
-def differentiable(problem: Problem, answer: Answer, success: Array) -> Answer:
-    """``answer`` with derivatives with respect to everything that ``problem`` reads."""
+def differentiable(problem: Problem, answer: Answer, success: Array, tight: bool) -> Answer:
+    """``answer`` with derivatives with respect to everything that ``problem`` reads.
+
+    A ``tight`` solve is one that no tolerance of the user's could end short of a root.
+    """
     constrained = problem.constraints is not None
     z = answer.x, answer.multipliers if constrained else None
-    (x, multipliers), value, aux = implicit.attach(
-        _conditions(problem, answer), z, success, answer.value, answer.aux
-    )
+    slack = max(vectors.epsilon(answer.x), float(jnp.finfo(problem.value_dtype).eps)) ** 0.25
+    conditions = dataclasses.replace(_conditions(problem, answer), slack=slack if tight else None)
+    (x, multipliers), value, aux = implicit.attach(conditions, z, success, answer.value, answer.aux)
     answer = answer._replace(x=x, value=value, aux=aux)
     return answer._replace(multipliers=multipliers) if constrained else answer

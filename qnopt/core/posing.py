@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnopt.core import sealed, vectors
+from qnopt.core import vectors
 from qnopt.core.checks import check_choice
-from qnopt.core.parts import Tree, is_array, is_traced
+from qnopt.core.parts import Tree, is_array
 from qnopt.core.problem import Problem
 from qnopt.core.program import NEEDS_VALUE, Program, trace
+from qnopt.core.sealed import seal
 from qnopt.core.variables import Layout
 
 # SciPy's finite-difference schemes are accepted, and answered with exact derivatives.
@@ -45,6 +46,10 @@ def trace_user(
             "jnp.where or lax.cond in place of a Python `if`. To keep a NumPy or black-box "
             "function as it is, wrap it: qnopt.from_numpy(fun)."
         ) from error
+    except IndexError as error:
+        if is_array(inputs[0]) and inputs[0].ndim == 0:
+            error.add_note("x0 is a scalar, so x is one too. For an array, start from [x0].")
+        raise
 
 
 def _describe(output: Any) -> str:
@@ -65,7 +70,8 @@ def _scalar(value: Any) -> Array:
         cure = "Return the value."
         if isinstance(value, tuple | list):
             cure = (
-                "Pass has_aux=True if it returns (value, aux), or jac=True for (value, gradient)."
+                "In minimize, pass has_aux=True if it returns (value, aux), or jac=True for "
+                "(value, gradient)."
             )
         raise TypeError(
             f"The objective must return a scalar, but returned {_describe(value)}. {cure}"
@@ -161,11 +167,9 @@ def pose(
             return None
         return trace_user(name, function, tidy, inputs, args, layout)
 
-    key = None
-    if layout.fixed is None and vectors.size(x) <= sealed.LARGEST and not is_traced(x):
-        leaves, structure = jax.tree.flatten(x)
-        key = sealed.seal(fun, has_aux, jac is True)
-        key = key and (key, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+    leaves, structure = jax.tree.flatten(x)
+    key = None if layout.fixed is not None else seal(fun, has_aux, jac is True)
+    key = key and (key, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
     return Problem(
         trace_user("The objective", fun, tidy, (x,), args, layout, key),
         optional("jac", jac, shaped_like("The gradient from jac", x), x),

@@ -7,7 +7,9 @@ changed, and compiles again for every new lambda. A `Program` is traced afresh o
 derivative rule needs.
 """
 
+import contextlib
 import functools
+import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -40,13 +42,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def _value_key(value: Any) -> Hashable:
+def _value_key(value: Any, rules: bool = True) -> Hashable:
     if isinstance(value, ir.ClosedJaxpr):
-        return _jaxpr_key(value.jaxpr), _value_key(tuple(value.consts))
+        return _jaxpr_key(value.jaxpr, rules), _value_key(tuple(value.consts))
     if isinstance(value, ir.Jaxpr):
-        return _jaxpr_key(value)
+        return _jaxpr_key(value, rules)
     if isinstance(value, tuple | list):
-        return tuple(map(_value_key, value))
+        return tuple(_value_key(item, rules) for item in value)
     if isinstance(value, jax.core.Tracer):
         return object()
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -62,7 +64,8 @@ def _rule_key(equation: Any) -> Hashable:
     body = equation.params["call_jaxpr"].jaxpr
     rule = equation.params.get("jvp_jaxpr_fun")
     origin = getattr(getattr(rule, "debug_info", None), "func_src_info", None) or ""
-    if any(home in origin for home in _FIXED_RULE_HOMES):
+    # The wrapper that `defjvps` puts around a user's rule lives in JAX too.
+    if any(home in origin for home in _FIXED_RULE_HOMES) and "custom_derivatives" not in origin:
         return origin, _jaxpr_key(body)
 
     def call(*inputs: Any) -> list[Any]:
@@ -79,6 +82,7 @@ def _rule_key(equation: Any) -> Hashable:
         derivative = jax.make_jaxpr(pull_back)(*shapes)
     except Exception:  # A rule that cannot be read is never taken to be unchanged.
         return object()
+    # A rule may call its own function, so the rules inside it are not followed.
     rule_key = _jaxpr_key(derivative.jaxpr, rules=False), _value_key(derivative.consts)
     return rule_key, _jaxpr_key(body)
 
@@ -100,7 +104,7 @@ def _jaxpr_key(jaxpr: Any, rules: bool = True) -> Hashable:
 
     for equation in jaxpr.eqns:
         if equation.primitive.name not in _CUSTOM_RULES:
-            settings = _value_key(tuple(equation.params.values()))
+            settings = _value_key(tuple(equation.params.values()), rules)
         elif rules:
             settings = _rule_key(equation)
         else:
@@ -153,10 +157,22 @@ def _as_operand(value: Any) -> Any:
     return value if is_array(value) else np.asarray(value, jax.typeof(value).dtype)
 
 
+class _StandIn:
+    """One object for all functions that act alike, so that JAX remembers their trace.
+
+    It calls the current one: an earlier one may have changed since it was seen.
+    """
+
+    def __init__(self) -> None:
+        self.current = threading.local()
+
+    def __call__(self, inputs: Sequence[Tree], arrays: list[Any]) -> Tree:
+        return self.current.function(inputs, arrays)
+
+
 @functools.lru_cache(maxsize=256)
-def _shelf(key: Hashable) -> list[Callable[..., Tree]]:
-    """Holds the first function seen under ``key``, for which JAX then remembers its traces."""
-    return []
+def _stand_in(key: Hashable) -> _StandIn:
+    return _StandIn()
 
 
 def trace(
@@ -167,9 +183,9 @@ def trace(
 ) -> Program:
     """Trace ``function(*inputs, *args)`` into a program that takes ``inputs``.
 
-    Python numbers in ``args`` are operands, so that new values compile nothing. Where the
-    function needs their values (a loop count, a flag, a shape), they are built in instead.
-    Functions with the same ``key`` are promised to act alike, and are traced only once.
+    Python floats in ``args`` are operands, so that new values compile nothing, unless the function
+    needs their values. Integers and flags are built in: as arrays they would overflow, and lose
+    ``10**-k`` and ``is True``. Functions with the same ``key`` are promised to act alike.
     """
 
     def attempt(numbers: tuple[type, ...]) -> Program:
@@ -179,18 +195,16 @@ def trace(
             return function(*inputs, *skeleton.fill(arrays))
 
         constants = None if key is None else seal(*skeleton.constants)
-        shelf = [] if constants is None else _shelf((key, constants, skeleton))
-        if not shelf:
-            shelf.append(flat)
-        closed, outputs = jax.make_jaxpr(shelf[0], return_shape=True)(tuple(inputs), arrays)
+        stand_in = _StandIn() if constants is None else _stand_in((key, constants, skeleton))
+        stand_in.current.function = flat
+        try:
+            closed, outputs = jax.make_jaxpr(stand_in, return_shape=True)(tuple(inputs), arrays)
+        finally:
+            stand_in.current.function = None
         operands = [[_as_operand(a) for a in group] for group in (closed.consts, arrays)]
         return Program(Code(closed, outputs), *operands)
 
-    present = {type(leaf) for leaf in jax.tree.leaves(args)}
-    for numbers, at_stake in (((float, complex, int), {int, bool}), ((float, complex), {float})):
-        if present & at_stake:
-            try:
-                return attempt(numbers)
-            except Exception:  # A real fault is raised by the last attempt.
-                continue
-    return attempt(() if float in present else (complex,))
+    if any(type(leaf) in (float, complex) for leaf in jax.tree.leaves(args)):
+        with contextlib.suppress(Exception):  # A real fault is raised by the second attempt.
+            return attempt((float, complex))
+    return attempt(())

@@ -66,10 +66,20 @@ def _reopen(state: State) -> State:
     )
 
 
+def is_outside(box: Any, x: Tree) -> Array:
+    """Whether ``x`` breaks a bound."""
+    return vectors.max_norm(vectors.subtract(box.clip(x), x)) > 0
+
+
 def begin(plan: Plan, start: Tree) -> Run:
     """Start from a point, or take up a state."""
     solver = plan.solver
     state = _reopen(start) if isinstance(start, State) else solver.blank(plan.problem, start)
+    if isinstance(start, State) and plan.problem.bounds is not None:
+        outside = is_outside(plan.problem.bounds, state.x)
+        state = state._replace(
+            status=first_of((outside, Status.INFEASIBLE), otherwise=state.status)
+        )
     history = loop.blank_history(solver, state, plan.rows) if plan.rows else None
     return Run(state, history, state.nit, state.nfev)
 
@@ -112,7 +122,7 @@ def as_result(plan: Plan, outcome: Outcome) -> Result:
     """The result, with derivatives with respect to whatever in ``plan`` is being traced."""
     (state, history, *_), answer, success = outcome
     if is_traced(plan.problem):
-        answer = differentiable(plan.problem, answer, success)
+        answer = differentiable(plan.problem, answer, success, plan.tolerances.default)
     return Result(
         x=answer.x,
         fun=answer.value,

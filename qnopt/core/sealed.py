@@ -35,7 +35,7 @@ _BUILTINS = frozenset(
 )
 _DEEPEST = 6
 # A remembered trace keeps what it read alive, and beside large arrays tracing costs nothing.
-LARGEST = 10_000
+_LARGEST = 10_000
 
 
 class _OpenError(Exception):
@@ -68,7 +68,7 @@ def _seal(value: Any, depth: int) -> Hashable:
     if kind in (type, types.BuiltinFunctionType) and value in _BUILTINS:
         return value
     if isinstance(value, jax.Array):
-        if isinstance(value, jax.core.Tracer) or value.size > LARGEST:
+        if isinstance(value, jax.core.Tracer) or value.size > _LARGEST:
             raise _OpenError
         return _ByIdentity(value)
     if kind is not types.FunctionType or vars(value) or value.__kwdefaults__:

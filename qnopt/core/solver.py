@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from qnopt.core import loop, vectors
+from qnopt.core.checks import check_choice
 from qnopt.core.compiled import tuned
 from qnopt.core.parts import Tree, is_traced, part
 from qnopt.core.posing import pose
@@ -59,6 +60,11 @@ class Solver(abc.ABC):
                 ``ftol``, as in `qnopt.minimize`. Pass the same ones to `update`.
         """
         x, layout = as_variables(x0)
+        if layout.fixed is not None:
+            raise TypeError(
+                "A state holds arrays only, but x0 has other leaves. Split them off, as with "
+                "equinox.partition, or use qnopt.minimize or qnopt.as_optax, which keep them."
+            )
         return _init(*self._posed(fun, x, layout, args, **settings), x)
 
     def update(
@@ -80,6 +86,13 @@ class Solver(abc.ABC):
         ftol: Any = None,
         **derivatives: Any,
     ) -> tuple["Solver", Problem, Tolerances]:
+        if {"bounds", "constraints"} & derivatives.keys():
+            raise ValueError(
+                f"Method {self.name!r} cannot honour bounds or constraints. Use qnopt.l_bfgs_b() "
+                "or qnopt.sqp()."
+            )
+        for name in derivatives:
+            check_choice("keyword", name, ("jac", "hess", "hessp", "has_aux", *Tolerances._fields))
         problem = pose(fun, x, layout, args, **derivatives)
         tolerances = Tolerances(gtol, xtol, ftol).checked(vectors.scalar_dtype(x))
         return self.fitted(problem, x, tolerances), problem, tolerances

@@ -230,7 +230,10 @@ def judge(
             tolerances.default and trusted & (next_step <= DEFAULT_STEP) & tiny,
             Status.CONVERGED_STEP,
         ),
-        (tolerances.default and vanished & seen.informed & seen.moved, Status.CONVERGED_VALUE),
+        (
+            tolerances.default and vanished & (f >= 0) & seen.informed & seen.moved,
+            Status.CONVERGED_VALUE,
+        ),
         (ending & (trusted | (gradient == 0) | spent), Status.PRECISION_LIMIT),
         (ending, Status.SEARCH_FAILED),
         otherwise=Status.RUNNING,

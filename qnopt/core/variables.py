@@ -76,6 +76,8 @@ def as_variables(x0: Any) -> tuple[Tree, Layout]:
     def is_unit(node: Any) -> bool:
         return callable(node) or _is_numbers(node)
 
+    if type(x0) is tuple and _is_numbers(list(x0)):  # as in SciPy
+        x0 = list(x0)
     x = jax.tree.map(variables, x0, is_leaf=is_unit)
     if vectors.size(x) == 0:
         raise ValueError(

@@ -90,6 +90,16 @@ def add(u: Tree, v: Tree, factor: ArrayLike | None = None) -> Tree:
     return jax.tree.map(lax.add, widen(u), widen(v) if factor is None else scale(factor, v))
 
 
+def moved(x: Tree, step: Array, d: Tree) -> Tree:
+    """The point x + step·d in the dtypes of ``x``; for step 0 it is x, even if d is not finite.
+
+    The test for NaN also keeps the compiler from fusing the product with the sum in one place and
+    not in another, which would return a point an ulp away from the one that was evaluated.
+    """
+    offset = jax.tree.map(lambda a: lax.select(a == a, a, jnp.zeros_like(a)), scale(step, d))
+    return narrow(add(x, offset), x)
+
+
 def subtract(u: Tree, v: Tree) -> Tree:
     """``u − v``."""
     return jax.tree.map(lax.sub, widen(u), widen(v))

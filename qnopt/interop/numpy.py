@@ -1,5 +1,6 @@
 """Objectives that JAX cannot trace, called on the host."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,18 +16,20 @@ from qnopt.core.parts import Skeleton, Tree, split
 _EPS = float(np.finfo(float).eps)
 
 
-def _differences(f: Callable[[np.ndarray], Any], z: np.ndarray, step: float) -> np.ndarray:
-    """Row i is ∂f/∂zᵢ by central differences; one-sided where f is not finite on one side."""
+def _differences(
+    f: Callable[[np.ndarray], Any], z: np.ndarray, step: float, box: np.ndarray
+) -> np.ndarray:
+    """Row i is ∂f/∂zᵢ by central differences; one-sided at a bound, or where f is not finite."""
     rows = []
     for i in range(z.size):
         ends = []
         for sign in (-1, 1):
             point = z.copy()
-            point[i] += sign * step * max(abs(z[i]), 0.1)
+            point[i] = np.clip(z[i] + sign * step * max(abs(z[i]), 0.1), *box[:, i])
             value = f(point)
             ends.append((point[i], value) if np.isfinite(value).all() else (z[i], f(z)))
         (a, f_a), (b, f_b) = ends
-        rows.append(np.subtract(f_b, f_a) / (b - a))
+        rows.append(np.subtract(f_b, f_a) / (b - a or 1))
     return np.array(rows)
 
 
@@ -61,14 +64,14 @@ class _Host:
         output = self._call(self.fun, z, args)
         return _scalar(output[0] if self.jac is True else output)
 
-    def _both(self, z: np.ndarray, args: tuple) -> np.ndarray:
+    def _both(self, z: np.ndarray, args: tuple, box: np.ndarray) -> np.ndarray:
         """The value, then the gradient."""
         if self.jac is True:
             value, gradient = self._call(self.fun, z, args)
         elif self.jac is None:
             # This step balances truncation against rounding, and leaves about ten digits.
             value = self._value(z, args)
-            gradient = _differences(lambda z: self._value(z, args), z, _EPS ** (1 / 3))
+            gradient = _differences(lambda z: self._value(z, args), z, _EPS ** (1 / 3), box)
         else:
             value, gradient = self._value(z, args), self._call(self.jac, z, args)
         both = np.concatenate([np.ravel(a) for a in (_scalar(value), *jax.tree.leaves(gradient))])
@@ -76,31 +79,33 @@ class _Host:
             raise ValueError(f"jac must return {z.size} numbers, but returned {both.size - 1}.")
         return both
 
-    def __call__(self, order: Any, z: Any, arrays: list[Any]) -> np.ndarray:
+    def __call__(self, order: Any, z: Any, limits: Any, arrays: list[Any]) -> np.ndarray:
         """The value (order 0), the value and gradient (1), or the derivative of those (2)."""
         args = self.rest.fill([np.asarray(array)[()] for array in arrays])
-        point = np.array(z, float)
+        point, box = np.array(z, float), np.asarray(limits, float)
         # A trial step may well overflow or leave the domain; the solver copes with that.
         with np.errstate(all="ignore"):
             if int(order) == 0:
                 output: Any = self._value(point, args)
             elif int(order) == 1:
-                output = self._both(point, args)
+                output = self._both(point, args, box)
             else:
-                output = _differences(lambda z: self._both(z, args), point, _EPS ** (1 / 4)).T
+                output = _differences(
+                    lambda z: self._both(z, args, box), point, _EPS ** (1 / 4), box
+                ).T
             return np.asarray(output, z.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _evaluate(host: _Host, order: int, z: Array, arrays: list[Any]) -> Array:
+def _evaluate(host: _Host, order: int, z: Array, box: Array, arrays: list[Any]) -> Array:
     shape = ((), (z.size + 1,), (z.size + 1, z.size))[order]
     output = jax.ShapeDtypeStruct(shape, z.dtype)
-    return jax.pure_callback(host, output, order, z, arrays, vmap_method="sequential")
+    return jax.pure_callback(host, output, order, z, box, arrays, vmap_method="sequential")
 
 
 @functools.partial(_evaluate.defjvp, symbolic_zeros=True)
 def _evaluate_jvp(host: _Host, order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    z_dot, others = tangents
+    z_dot, _, others = tangents
     if order == 2 or not all(isinstance(t, jax.custom_derivatives.SymbolicZero) for t in others):
         raise TypeError(
             "A function from qnopt.from_numpy has first and second derivatives in x, and none "
@@ -110,6 +115,25 @@ def _evaluate_jvp(host: _Host, order: int, primals: tuple, tangents: tuple) -> t
     if order == 0:
         return following[0], vectors.matmul(following[1:], z_dot)
     return _evaluate(host, order, *primals), vectors.matmul(following, z_dot)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostFunction:
+    """What `from_numpy` returns. `minimize` sets ``box``, so that differences stay inside it."""
+
+    fun: Callable[..., Any]
+    jac: Any
+    box: Any = None
+
+    def __call__(self, x: Tree, *args: Any) -> Array:
+        x = jax.tree.map(jnp.asarray, x)
+        if any(map(vectors.is_complex, jax.tree.leaves(x))):
+            raise TypeError("from_numpy takes real variables. Pass real and imaginary parts.")
+        z, (arrays, rest) = vectors.ravel(x), split(args)
+        sides = [jnp.full_like(z, -jnp.inf), jnp.full_like(z, jnp.inf)]
+        if self.box is not None:
+            sides = [vectors.ravel(self.box.lower), vectors.ravel(self.box.upper)]
+        return _evaluate(_Host(self.fun, self.jac, x, rest), 0, z, jnp.stack(sides), arrays)
 
 
 def from_numpy(fun: Callable[..., Any], jac: Any = None) -> Callable[..., Array]:
@@ -133,12 +157,4 @@ def from_numpy(fun: Callable[..., Any], jac: Any = None) -> Callable[..., Array]
     jac = None if jac is False else jac
     if not callable(fun) or not (jac is None or jac is True or callable(jac)):
         raise TypeError("from_numpy needs a function, and for jac a function, True or None.")
-
-    def wrapped(x: Tree, *args: Any) -> Array:
-        x = jax.tree.map(jnp.asarray, x)
-        if any(map(vectors.is_complex, jax.tree.leaves(x))):
-            raise TypeError("from_numpy takes real variables. Pass real and imaginary parts.")
-        arrays, rest = split(args)
-        return _evaluate(_Host(fun, jac, x, rest), 0, vectors.ravel(x), arrays)
-
-    return wrapped
+    return HostFunction(fun, jac)

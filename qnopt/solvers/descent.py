@@ -48,8 +48,8 @@ class Descent(Solver):
         return self
 
     def along(self, problem: Problem, x: Tree, step: Array, d: Tree) -> Tree:
-        """The point x + step·d. For step 0 it is x, even if d is not finite."""
-        return vectors.where(step == 0, x, vectors.narrow(vectors.add(x, d, step), x))
+        """The point x + step·d."""
+        return vectors.moved(x, step, d)
 
     def free_gradient(self, problem: Problem, x: Tree, g: Tree) -> Tree:
         """The part of the gradient that must vanish at a minimum."""

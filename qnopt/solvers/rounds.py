@@ -55,17 +55,15 @@ class RoundsState(NamedTuple):
     compliance: Array  # sᵀs/sᵀy of that leg, or zero
 
 
-def _along(x: Tree, step: Array, d: Tree) -> Tree:
-    return vectors.where(step == 0, x, vectors.narrow(vectors.add(x, d, step), x))
-
-
 def _current(state: State) -> Position:
     return Position(state.x, state.value, state.grad, state.aux)
 
 
 def _reached(inner: RoundsState) -> Position:
     best = inner.search.best
-    return Position(_along(inner.here.x, best.step, inner.direction), best.f, *inner.search.kept)
+    return Position(
+        vectors.moved(inner.here.x, best.step, inner.direction), best.f, *inner.search.kept
+    )
 
 
 @part
@@ -110,7 +108,7 @@ class Rounds(Solver):
         jumping = inner.round.audit & audit.is_jump(inner.round.k, vectors.size(d))
         jumping &= not self.gradient
         step = jnp.where(starting, 0, jnp.where(jumping, 1, inner.search.step))
-        x = _along(here.x, step, d)
+        x = vectors.moved(here.x, step, d)
         if self.gradient:
             f, g, aux = problem.evaluate(x)
         else:
