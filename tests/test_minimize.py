@@ -68,12 +68,14 @@ def test_a_tuple_of_numbers_is_an_array_as_in_scipy():
 def test_complex_parameters(method):
     def solve(theta):
         def f(z):
-            return abs(z) ** 2 - 2 * (z * theta * (1 - 2j)).real
+            return (z * z.conj()).real - 2 * (z * theta * (1 - 2j)).real
 
         return qnopt.minimize(f, 0j, method=method).x
 
     z, derivative = jax.jit(lambda: jax.jvp(solve, (1.0,), (1.0,)))()
-    assert_allclose([z, derivative], 1 + 2j)
+    result = qnopt.minimize(lambda z: abs(z - (1 + 2j)) ** 2, 0j, method=method)
+    assert result.success
+    assert_allclose([z, derivative, result.x], 1 + 2j)
 
 
 @both
