@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qnopt
 from qnopt import Bounds, Status
-from qnopt.constraints import cauchy
+from qnopt.constraints import cauchy, subspace
 from qnopt.constraints.bounds import Box, as_box
 
 INF = np.inf
@@ -84,7 +84,7 @@ def test_the_cauchy_point_is_a_minimum_along_the_projected_path():
     @jax.jit
     def find(B, g, room):
         times = cauchy.breakpoints(room, g)
-        return cauchy.cauchy_time(room, g, times, lambda p, e: (p @ B @ p, p @ B @ e, e @ B @ e))
+        return cauchy.cauchy_time(room, g, times, lambda v: v, np.eye(8) - B)
 
     rng = np.random.default_rng(1)
     for _ in range(30):
@@ -94,6 +94,15 @@ def test_the_cauchy_point_is_a_minimum_along_the_projected_path():
         path = np.clip(-t[:, None] * g, room.lower, room.upper)
         model = path @ g + np.sum(path @ B * path, axis=1) / 2
         assert model[0] <= model[1:].min() + 1e-12
+
+
+@pytest.mark.parametrize("shape", [(7,), (50, 30), (8192,), (97, 101)])
+def test_the_products_of_the_history_count_every_variable_once(shape):
+    rng = np.random.default_rng(2)
+    rows, held = rng.normal(size=(6, *shape)), rng.random(shape) < 0.5
+    parts = rows * np.stack([held, ~held] * 3)
+    wanted = parts.reshape(6, -1) @ rows.reshape(6, -1).T
+    assert_allclose(jax.jit(subspace.split_products)(rows, held).reshape(6, 6), wanted, atol=1e-9)
 
 
 def test_derivatives_at_and_off_a_bound():

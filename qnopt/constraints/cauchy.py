@@ -16,6 +16,7 @@ from jax import Array, lax
 from qnopt.constraints.bounds import Box
 from qnopt.core import vectors
 from qnopt.core.parts import Tree
+from qnopt.core.vectors import matmul
 
 _MOST_PASSES = 16
 # Among thousands of close breakpoints, finding the very segment gains nothing.
@@ -62,24 +63,32 @@ def along_path(room: Box, g: Tree, held: Tree, t: Array) -> Tree:
     return jax.tree.map(leaf, held, g, vectors.scale(-t, g), room.lower, room.upper)
 
 
-def cauchy_time(
-    room: Box, g: Tree, times: Tree, products: Callable[[Tree, Tree], tuple[Array, Array, Array]]
-) -> Array:
-    """The t of the Cauchy point. ``products(p, e)`` gives pᵀBp, pᵀBe and eᵀBe."""
+def cauchy_time(room: Box, g: Tree, times: Tree, W: Callable[[Tree], Array], M: Array) -> Array:
+    """The t of the Cauchy point, for B = I − WᵀMW."""
+    zero = jnp.zeros((), vectors.scalar_dtype(g))
 
     def look(at: _Bracket) -> _Bracket:
         t, held = at.t, reached(times, at.t)
-        p = along_path(room, g, held, t)
-        e = jax.tree.map(lambda held, g: jnp.where(held, 0, -g), held, g)
-        pBp, pBe, eBe = products(p, e)
-        slope, curvature = vectors.dot(g, e) + pBe, jnp.maximum(eBe, 0)
-        # The segment that holds t.
-        left = vectors.largest(lambda a: jnp.where(a <= t.astype(a.dtype), a, 0), times)
+        e = jax.tree.map(lambda held, g: jnp.where(held, 0, -g), held, g)  # dp/dt
+        ee, We = vectors.dot(e, e), W(e)
+        MWe = matmul(M, We)
+        curvature = jnp.maximum(ee - matmul(We, MWe), vectors.epsilon(ee) * ee)
+
+        def so_far() -> tuple[Array, Array, Array]:
+            """The model's value at p(t), pᵀBe, and the last breakpoint."""
+            p = along_path(room, g, held, t)
+            Wp = W(p)
+            value = vectors.total(lambda g, p: p * (g + p / 2), g, p)
+            left = vectors.largest(lambda a: jnp.where(a <= t.astype(a.dtype), a, 0), times)
+            return value - matmul(Wp, matmul(M, Wp)) / 2, t * ee - matmul(Wp, MWe), left
+
+        value, pBe, left = lax.cond(t > 0, so_far, lambda: (zero, zero, zero))
+        slope = pBe - ee
         right = smallest(jax.tree.map(lambda held, a: jnp.where(held, jnp.inf, a), held, times))
         # Past the last breakpoint the path stands still, and any minimum lies further back.
         newton = jnp.where(curvature > 0, t - slope / curvature, 0)
         step = jnp.clip(newton, left, right) - t
-        depth = vectors.dot(g, p) + pBp / 2 + step * (slope + step * curvature / 2)
+        depth = value + step * (slope + step * curvature / 2)
 
         lower = depth <= at.depth
         falling = jnp.where(lower, newton > right, t < at.best)
@@ -93,6 +102,5 @@ def cauchy_time(
             following, low, high, best, depth, jnp.where(found, _MOST_PASSES, at.passes + 1)
         )
 
-    zero = jnp.zeros((), vectors.scalar_dtype(g))
     start = _Bracket(zero, zero, jnp.full_like(zero, jnp.inf), zero, zero, jnp.zeros((), jnp.int32))
     return lax.while_loop(lambda at: at.passes < _MOST_PASSES, look, start).best

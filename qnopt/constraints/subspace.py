@@ -22,7 +22,6 @@ from qnopt.constraints.bounds import Box
 from qnopt.core import vectors
 from qnopt.core.parts import Tree, part
 from qnopt.core.problem import Problem
-from qnopt.core.vectors import matmul
 from qnopt.curvature.limited import (
     InverseHessian,
     Limited,
@@ -31,6 +30,8 @@ from qnopt.curvature.limited import (
     row_products,
 )
 from qnopt.curvature.protocol import Model, Proposal, Step
+
+_BLOCK = 256
 
 
 class BoxedMemory(NamedTuple):
@@ -44,7 +45,33 @@ class BoxedMemory(NamedTuple):
         return self.pairs.inverse_hessian()
 
 
-def _split_products(rows: Tree, held: Tree) -> Array:
+def _masked_products(rows: Array, held: Array) -> Array:
+    """One leaf's share of `split_products`, as (2m, 2m)."""
+    is_s = (np.arange(len(rows)) % 2 == 0).reshape(-1, *[1] * held.ndim)
+    parts = jnp.where(held[None] == is_s, rows, 0)
+    if rows.size >= factoring.LIBRARY_SIZE:
+        axes = [*range(1, rows.ndim)]
+        return jnp.tensordot(parts, rows, (axes, axes), precision="highest")
+    # A matrix product would keep the solve out of one kernel.
+    return lax.map(lambda v: jnp.tensordot(rows, v, v.ndim, precision="highest"), parts)
+
+
+def _in_blocks(rows: Array, held: Array) -> Array:
+    """`_masked_products`, summed over blocks of variables that stay in a core's cache."""
+    rows, held = rows.reshape(len(rows), -1), held.reshape(-1)
+
+    def add(i: Array, total: Array) -> Array:
+        # The last block overlaps the one before. Taking a remainder apart makes XLA copy the rows.
+        start = jnp.minimum(i * _BLOCK, held.size - _BLOCK)
+        fresh = jnp.arange(_BLOCK, dtype=start.dtype) >= i * _BLOCK - start
+        block, mask = (lax.dynamic_slice_in_dim(a, start, _BLOCK, -1) for a in (rows, held))
+        return total + _masked_products(jnp.where(fresh[None], block, 0), mask)
+
+    zero = jnp.zeros((len(rows), len(rows)), rows.dtype)
+    return lax.fori_loop(0, -(-held.size // _BLOCK), add, zero)
+
+
+def split_products(rows: Tree, held: Tree) -> Array:
     """The products of S_A and Y_F with all rows, as (m, 2, m, 2).
 
     Taking these, not all free parts, spares the system every difference of large numbers.
@@ -52,17 +79,13 @@ def _split_products(rows: Tree, held: Tree) -> Array:
     dtype = vectors.scalar_dtype(rows)
 
     def leaf(rows: Array, held: Array) -> Array:
-        is_s = (np.arange(len(rows)) % 2 == 0).reshape(-1, *[1] * held.ndim)
-        parts = jnp.where(held[None] == is_s, rows, 0)
-        axes = [*range(1, rows.ndim)]
-        if rows.size >= factoring.LIBRARY_SIZE:
-            products = jnp.tensordot(parts, rows, (axes, axes), precision="highest")
-        else:  # A matrix product would keep the solve out of one kernel.
-            products = lax.map(lambda v: jnp.tensordot(rows, v, v.ndim, precision="highest"), parts)
-        return vectors.cast(products, dtype)
+        # Slicing would gather a leaf that is split over devices.
+        if held.size < 32 * _BLOCK or jax.device_count() > 1:
+            return _masked_products(rows, held)
+        return lax.platform_dependent(rows, held, cpu=_in_blocks, default=_masked_products)
 
-    first, *rest = jax.tree.leaves(jax.tree.map(leaf, rows, held))
-    return functools.reduce(lax.add, rest, first).reshape(len(first) // 2, 2, -1, 2)
+    shares = [vectors.cast(a, dtype) for a in jax.tree.leaves(jax.tree.map(leaf, rows, held))]
+    return functools.reduce(lax.add, shares).reshape(len(shares[0]) // 2, 2, -1, 2)
 
 
 class _Compact:
@@ -93,21 +116,11 @@ class _Compact:
         ss, L = self.with_s[..., 0], jnp.where(self.newer, self.with_s[..., 1], 0)
         identity = jnp.eye(self.weights.size, dtype=L.dtype)
         M = self._solve(jnp.where(self.newer, ss, ss.T), L, jnp.zeros_like(L), identity)
-
-        def products(p: Tree, e: Tree) -> tuple[Array, Array, Array]:
-            Wp, We = self.times(p), self.times(e)
-            MWe, ee = matmul(M, We), vectors.dot(e, e)
-            return (
-                vectors.dot(p, p) - matmul(Wp, matmul(M, Wp)),
-                vectors.dot(p, e) - matmul(Wp, MWe),
-                jnp.maximum(ee - matmul(We, MWe), vectors.epsilon(ee) * ee),
-            )
-
-        return cauchy.cauchy_time(room, g, times, products)
+        return cauchy.cauchy_time(room, g, times, self.times, M)
 
     def minimum_on_face(self, held: Tree, p: Tree, g: Tree) -> Tree:
         v = jax.tree.map(lambda held, p, g: jnp.where(held, p, -g), held, p, g)
-        G = _split_products(self.rows, held)
+        G = split_products(self.rows, held)
         sy = jnp.where(self.newer, G[:, 0, :, 1], -G[:, 1, :, 0].T)
         u = self._solve(G[:, 0, :, 0], sy, G[:, 1, :, 1], self.times(v)[:, None])[:, 0]
         change = combine_rows(self.rows, (self.weights * u).reshape(2, -1).T)
@@ -121,6 +134,24 @@ def _longest(room: Box, d: Tree) -> Array:
         return jnp.where(d == 0, jnp.inf, abs(jnp.where(d < 0, lo, hi) / d))
 
     return cauchy.smallest(jax.tree.map(leaf, d, room.lower, room.upper))
+
+
+def _flat_scale(box: Box, step: Step, unit: Array) -> Array:
+    """1/θ while no curvature is known.
+
+    The path is followed ever further, so that many bounds are reached at once. A restart follows
+    it for about the size of x.
+    """
+    pull = vectors.max_norm(box.free_gradient(step.x, step.g))
+    reach = jnp.where(
+        step.restart | ~step.moved,
+        jnp.maximum(1, 1e-3 * vectors.max_norm(step.x)),
+        4 * vectors.max_norm(step.s),
+    )
+    flat = jnp.where(pull > 0, reach / pull, 1)
+    # A closed box limits any step, so there the first one is the classical one, from B = I.
+    closed = vectors.largest(lambda lo, hi: hi - lo, box.lower, box.upper) < jnp.inf
+    return jnp.where(closed & step.restart & ~step.recovering, jnp.maximum(flat, unit), flat)
 
 
 @part
@@ -147,21 +178,11 @@ class Boxed(Model):
         y = vectors.scale(pairs.unit, step.y)
         yy = vectors.total(lambda s, y: jnp.where(s == 0, 0, y * y), step.s, y)
         curved = pairs.unit * (vectors.dot(step.s, y) / yy) if self.limited.scaling else pairs.unit
-        # With no curvature yet, the path is followed ever further, so that many bounds are
-        # reached at once. A restart follows it for about the size of x.
-        pull = vectors.max_norm(box.free_gradient(step.x, step.g))
-        reach = jnp.where(
-            step.restart | ~step.moved,
-            jnp.maximum(1, 1e-3 * vectors.max_norm(step.x)),
-            4 * vectors.max_norm(step.s),
+        scale = lax.cond(
+            pairs.updates > 0,
+            lambda: jnp.where(stored, curved, memory.scale),
+            lambda: _flat_scale(box, step, pairs.unit),
         )
-        flat = jnp.where(pull > 0, reach / pull, 1)
-        # A closed box limits any step, so there the first one is the classical one, from B = I.
-        closed = vectors.largest(lambda lo, hi: hi - lo, box.lower, box.upper) < jnp.inf
-        flat = jnp.where(
-            closed & step.restart & ~step.recovering, jnp.maximum(flat, pairs.unit), flat
-        )
-        scale = jnp.where(stored, curved, jnp.where(pairs.updates > 0, memory.scale, flat))
         return BoxedMemory(pairs, with_s, scale)
 
     def propose(self, problem: Problem, memory: BoxedMemory, step: Step) -> Proposal:
@@ -174,11 +195,14 @@ class Boxed(Model):
         p = cauchy.along_path(room, g, held, t)
         free = model.minimum_on_face(held, p, g)
 
+        def truncated() -> Tree:
+            beyond = vectors.subtract(free, p)
+            share = jnp.minimum(_longest(room.around(p), beyond), 1)
+            short = room.clip(vectors.add(p, beyond, share))
+            return vectors.where(vectors.dot(g, short) < 0, short, p)
+
         # Projecting the minimum gains most. If that leads uphill, stop short of it at the first
         # bound; if rounding has spoilt that too, settle for the Cauchy point.
-        projected, beyond = room.clip(free), vectors.subtract(free, p)
-        share = jnp.minimum(_longest(room.around(p), beyond), 1)
-        truncated = room.clip(vectors.add(p, beyond, share))
-        d = vectors.where(vectors.dot(g, truncated) < 0, truncated, p)
-        d = vectors.where(vectors.dot(g, projected) < 0, projected, d)
+        projected = room.clip(free)
+        d = lax.cond(vectors.dot(g, projected) < 0, lambda: projected, truncated)
         return Proposal(d, memory, ~step.recovering, longest=jnp.maximum(_longest(room, d), 1))
