@@ -46,11 +46,6 @@ def rows_of(problem: Problem, x: Tree) -> Constraints:
     return no_constraints(x) if problem.constraints is None else problem.constraints
 
 
-def free_part(problem: Problem, x: Tree, g: Tree) -> Tree:
-    """``g`` without the entries that the bounds of ``problem`` block."""
-    return g if problem.bounds is None else problem.bounds.free_gradient(x, g)
-
-
 def off_bounds(problem: Problem, x: Tree, v: Tree) -> Tree:
     """``v`` without the entries of the variables that lie on a bound."""
     if problem.bounds is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnopt.constraints import feasibility
-from qnopt.constraints.feasibility import Allowance, free_part
+from qnopt.constraints.feasibility import Allowance
 from qnopt.constraints.linearization import Linearization, linearize, refine
 from qnopt.constraints.subproblem import Seen, Terms
 from qnopt.core import vectors
@@ -114,7 +114,7 @@ class Schedule:
         met, close = jnp.all(gaps <= allowed.wanted), jnp.all(gaps <= allowed.tolerated)
 
         # Rows that push against each other or against the bounds cannot be met near here.
-        push = vectors.max_norm(free_part(problem, x, at.transposed(-estimates)))
+        push = vectors.max_norm(problem.free_gradient(x, at.transposed(-estimates)))
         opposed = push <= 1e-3 * vectors.max_norm(estimates * last.norms)
         penalized = gaps if terms.inside is None else jnp.where(terms.inside, 0, gaps)
         pending = jnp.any(penalized > allowed.wanted)
@@ -219,7 +219,7 @@ def _fit_multipliers(
 
     def judged(multipliers: Array) -> tuple[Array, Array, Array]:
         borne = at.transposed(multipliers)
-        residual = free_part(problem, x, vectors.subtract(g, borne))
+        residual = problem.free_gradient(x, vectors.subtract(g, borne))
         return multipliers, vectors.max_norm(residual), vectors.max_norm(off_bounds(borne))
 
     start = jnp.where(active, estimates, 0)

@@ -110,6 +110,10 @@ class Problem:
         """The gradient alone."""
         return self.evaluate(x).grad
 
+    def free_gradient(self, x: Tree, g: Tree) -> Tree:
+        """``g`` without the entries that a bound blocks: the part that vanishes at a minimum."""
+        return g if self.bounds is None else self.bounds.free_gradient(x, g)
+
     def hessian_operator(self, x: Tree) -> Callable[[Tree], Tree]:
         """``v -> ∇²f(x) v``. The work that all products share is done once, here."""
         hessp = self.hessp

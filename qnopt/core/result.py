@@ -71,7 +71,7 @@ class Result:
         A matrix over the raveled variables for dense methods, an operator for L-BFGS. It is
         read from `state`, so that returning a result from ``jit`` does not copy it.
         """
-        read = getattr(self.state.inner, "inverse_hessian", None)
+        read = getattr(getattr(self.state.inner, "model", None), "inverse_hessian", None)
         return None if read is None else read()
 
     @property

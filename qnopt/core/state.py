@@ -14,6 +14,11 @@ START = 0  # evaluate the objective at x
 PROBE = 1  # evaluate it at a trial point
 SETTLE = 2  # finish the iteration: move, learn from the step, test for convergence
 
+# Why a solver's model is about to be reset, or was before the current trial.
+NO_RESTART = 0
+FIRST = 1  # the solve begins
+RECOVERY = 2  # the stopping rule asks for a fresh look
+
 
 class State(NamedTuple):
     """A solver between two evaluations of the objective.

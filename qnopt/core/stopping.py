@@ -125,6 +125,11 @@ def revealed_noise(change: Array, sloped: Array, short: Array, cap: Array) -> Ar
     return jnp.where(short & (error <= cap), 2 * error, 0)
 
 
+def parabola_depth(before: Array, after: Array) -> Array:
+    """How far the parabola falls whose slope goes from ``before`` to ``after`` in a unit step."""
+    return before * (before / (after - before)) / 2
+
+
 def _scales(
     monitor: Monitor, seen: Evidence, nit: Array, eps: float, prompt: bool
 ) -> tuple[Array, ...]:

@@ -105,7 +105,7 @@ def update(
     model, box, no = solver.model, problem.bounds, jnp.zeros((), bool)
 
     def free(x: Tree, g: Tree) -> Tree:
-        return vectors.widen(g if box is None else box.free_gradient(x, g))
+        return vectors.widen(problem.free_gradient(x, g))
 
     g, first, radius, doubt = free(x, g), state.steps == 0, state.radius, state.doubt
     s, y = vectors.subtract(x, state.x_old), vectors.subtract(g, state.g_old)

@@ -9,7 +9,7 @@ from jax import Array
 from qnopt.core import vectors
 from qnopt.core.parts import Tree
 from qnopt.core.problem import Problem
-from qnopt.core.stopping import revealed_noise
+from qnopt.core.stopping import parabola_depth, revealed_noise
 from qnopt.linesearch.protocol import ACCEPT, CONTINUE, Line, LineSearch, Ray, Trial, origin
 
 
@@ -83,8 +83,7 @@ def observe(
         line = line._replace(noise=jnp.maximum(line.noise, noise))
         tied = abs(trial.f - best.f) <= line.noise
         better = jnp.where(tied, abs(slope) < abs(best.slope), trial.f < best.f)
-        # The depth of the parabola through the two slopes.
-        depth = step * line.slope0 * (line.slope0 / (slope - line.slope0)) / 2
+        depth = step * parabola_depth(line.slope0, slope)
         promise = jnp.where(first, jnp.where(depth >= 0, depth, jnp.inf), promise)
         # A later trial knows better if its slope is far steeper than the start's: near a smooth
         # minimum slopes grow with distance, while beside a kink they do not.

@@ -57,6 +57,3 @@ class BoxedDescent(Confined, Descent):
 
     def along(self, problem: Problem, x: Tree, step: Any, d: Tree) -> Tree:
         return vectors.where(step == 0, x, problem.bounds.move(x, vectors.scale(step, d)))
-
-    def free_gradient(self, problem: Problem, x: Tree, g: Tree) -> Tree:
-        return problem.bounds.free_gradient(x, g)

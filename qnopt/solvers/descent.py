@@ -9,16 +9,13 @@ from qnopt.core import stopping, vectors
 from qnopt.core.parts import Tree, part
 from qnopt.core.problem import Evaluation, Problem
 from qnopt.core.solver import Answer, Solver
-from qnopt.core.state import PROBE, SETTLE, START, State
+from qnopt.core.state import FIRST, NO_RESTART, PROBE, RECOVERY, SETTLE, START, State
 from qnopt.core.status import Status, first_of
 from qnopt.core.stopping import Tolerances
 from qnopt.curvature.protocol import Model, Proposal, Step
 from qnopt.linesearch import progress
 from qnopt.linesearch.protocol import Line, LineSearch, Trial
 from qnopt.linesearch.rules import StepRule
-
-# Why the model is about to be reset, or was before the current search.
-_NO_RESTART, _FIRST, _RECOVERY = 0, 1, 2
 
 
 class DescentState(NamedTuple):
@@ -30,10 +27,6 @@ class DescentState(NamedTuple):
     restart: Array  # a reset that is due
     restarted: Array  # the reset that came before this search
     lowest: Tree  # the best (x, f, g, aux) so far, if a step rule can lead uphill
-
-    def inverse_hessian(self) -> Tree:
-        read = getattr(self.model, "inverse_hessian", None)
-        return None if read is None else read()
 
 
 @part
@@ -51,12 +44,8 @@ class Descent(Solver):
         """The point x + step·d."""
         return vectors.moved(x, step, d)
 
-    def free_gradient(self, problem: Problem, x: Tree, g: Tree) -> Tree:
-        """The part of the gradient that must vanish at a minimum."""
-        return g
-
     def blank_inner(self, problem: Problem, state: State) -> DescentState:
-        x, first = state.x, jnp.full((), _FIRST, jnp.int32)
+        x, first = state.x, jnp.full((), FIRST, jnp.int32)
         search = progress.blank(self.line_search, problem, x, (state.grad, state.aux))
         lowest = tuple(state[:4]) if isinstance(self.line_search, StepRule) else None
         return DescentState(
@@ -113,12 +102,12 @@ class Descent(Solver):
         # With no curvature to go on, move by one, or further if x is large or has many entries.
         # After a failure, when x may be near the minimum, move by a tenth of x.
         distance = jnp.maximum(max(1, vectors.size(state.x) ** 0.5 / 16), 1e-3 * extent)
-        distance = jnp.where((inner.restart == _RECOVERY) & (extent > 0), extent / 10, distance)
+        distance = jnp.where((inner.restart == RECOVERY) & (extent > 0), extent / 10, distance)
         # Otherwise go by where the last search's slopes put its minimum.
         growth = jnp.minimum(line.slope0 / (line.slope0 - best.slope), 4)
         previous = best.step * jnp.where(growth > 0, growth, 4)
         warm = jnp.where(best.step > 0, previous, line.guess)
-        unscaled = jnp.where(inner.restart > _NO_RESTART, distance / length, warm)
+        unscaled = jnp.where(inner.restart > NO_RESTART, distance / length, warm)
         return jnp.where(proposal.scaled, 1, unscaled)
 
     def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
@@ -127,7 +116,7 @@ class Descent(Solver):
         x, f, g, aux = point = self._reached(problem, state)
         s, y = vectors.subtract(x, state.x), vectors.subtract(g, state.grad)
         searched, moved = search.trials > 0, search.best.step != 0
-        restart, recovering = inner.restart > _NO_RESTART, inner.restart == _RECOVERY
+        restart, recovering = inner.restart > NO_RESTART, inner.restart == RECOVERY
         step = Step(x, g, s, y, state.grad, inner.direction, moved, restart, recovering, f)
         proposal = self.model.propose(problem, inner.model, step)
 
@@ -135,11 +124,11 @@ class Descent(Solver):
         slope, length = vectors.dot(g, d), vectors.norm(d)
         guess = self._natural_step(state, proposal, length)
         nit = state.nit + moved.astype(jnp.int32)
-        after_recovery = searched & (inner.restarted == _RECOVERY)
+        after_recovery = searched & (inner.restarted == RECOVERY)
         evidence = stopping.Evidence(
             x=x,
             f=f,
-            g=self.free_gradient(problem, x, g),
+            g=problem.free_gradient(x, g),
             s=s,
             decrease=jnp.where(moved, state.value - f, 0),
             moved=moved,
@@ -178,7 +167,7 @@ class Descent(Solver):
             phase=jnp.where(verdict.restart, state.phase, PROBE),
             monitor=monitor,
         )
-        due = jnp.where(verdict.restart, _RECOVERY, _NO_RESTART).astype(jnp.int32)
+        due = jnp.where(verdict.restart, RECOVERY, NO_RESTART).astype(jnp.int32)
         search = progress.begin_along(self.line_search, problem, x, d, line, (g, aux))
         lowest = inner.lowest and vectors.where(f < inner.lowest[1], point, inner.lowest)
         inner = DescentState(d, search, proposal.memory, due, inner.restart, lowest)

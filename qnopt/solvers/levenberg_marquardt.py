@@ -45,9 +45,6 @@ class BoxedTrustRegion(TrustRegion):
         room = (vectors.subtract(side, x) for side in (box.lower, box.upper))
         return box.clip(jax.tree.map(landed, point, s, box.lower, box.upper, *room))
 
-    def free_gradient(self, problem: Problem, x: Tree, g: Tree) -> Tree:
-        return g if problem.bounds is None else problem.bounds.free_gradient(x, g)
-
     def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         state = super().settle(problem, state, tolerances)
         if problem.bounds is None:

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnopt.constraints import feasibility
-from qnopt.constraints.feasibility import free_part
 from qnopt.constraints.rounds import Round, Schedule
 from qnopt.constraints.subproblem import Seen, Subproblem
 from qnopt.core import stopping, vectors
@@ -103,7 +102,7 @@ class Outer(Confined):
         # In mid-round the subproblem's gradient is the Lagrangian's, at the implied multipliers.
         latest = last.multipliers, last.residual
         if gradient is not None:
-            residual = vectors.max_norm(free_part(problem, state.x, gradient))
+            residual = vectors.max_norm(problem.free_gradient(state.x, gradient))
             implied = last.terms.evaluate(rows, seen.c)[1]
             latest = vectors.where(inner.begun >= 0, (implied, residual), latest)
         return feasibility.with_kkt(answer, rows, seen.c, *latest)
@@ -114,7 +113,7 @@ class Outer(Confined):
             return jnp.zeros((), bool)
         terms = current.terms
         change = terms.evaluate(problem.constraints, sub.aux.c)[1] - current.estimates
-        left = vectors.scale(1 / terms.force, free_part(problem, sub.x, sub.grad))
+        left = vectors.scale(1 / terms.force, problem.free_gradient(sub.x, sub.grad))
         reference = vectors.norm(change * current.norms / terms.force)
         return vectors.norm(left) <= current.forcing * reference
 

@@ -7,14 +7,14 @@ from jax import Array
 
 from qnopt.constraints import elastic, feasibility
 from qnopt.constraints.elastic import Point, Prices
-from qnopt.constraints.feasibility import Allowance, free_part, rows_of
+from qnopt.constraints.feasibility import Allowance, rows_of
 from qnopt.constraints.merit import Arc, Backtracking
 from qnopt.core import stopping, vectors
 from qnopt.core.checks import check_dense
 from qnopt.core.parts import Tree, part
 from qnopt.core.problem import Problem
 from qnopt.core.solver import Answer, Solver
-from qnopt.core.state import PROBE, SETTLE, START, State
+from qnopt.core.state import FIRST, NO_RESTART, PROBE, RECOVERY, SETTLE, START, State
 from qnopt.core.status import Status, first_of, is_running, is_success
 from qnopt.core.stopping import Tolerances
 from qnopt.core.vectors import matmul
@@ -27,8 +27,6 @@ from qnopt.solvers.bounded import Confined
 from qnopt.solvers.descent import Descent
 
 _SEARCH = Backtracking()
-# Why B is about to be reset, or was before the current search.
-_NO_RESTART, _FIRST, _RECOVERY = 0, 1, 2
 # What the stopping rule notes of progress in f, which means nothing at an infeasible point.
 _MARKS = ("noise", "f_mark", "g_mark", "stalls", "f_restart")
 
@@ -102,7 +100,7 @@ class SQP(Confined):
         search = self._begin(Line(*[zero] * 6), Point(zero, state.grad, state.aux, c, A))
         return SQPState(
             *(B, count, c, A, c, c, elastic.first_prices(c), Arc(d, d, c, B, A, c), search),
-            *(count + _FIRST, count + _FIRST, count, zero + jnp.inf),
+            *(count + FIRST, count + FIRST, count, zero + jnp.inf),
         )
 
     def _begin(self, line: Line, at: Point) -> progress.Search:
@@ -165,7 +163,7 @@ class SQP(Confined):
         return feasibility.with_kkt(
             super().answer(problem, state),
             *(rows_of(problem, state.x), inner.c, inner.multipliers),
-            vectors.max_norm(free_part(problem, state.x, residual)),
+            vectors.max_norm(problem.free_gradient(state.x, residual)),
         )
 
     def _learn(self, problem: Problem, state: State, x: Tree, at: Point) -> tuple[Array, Array]:
@@ -176,8 +174,8 @@ class SQP(Confined):
 
         # With no curvature to go on, move each variable by at most its size, or by a tenth of it
         # after a failure. The first B is nearer I where it can be, which saves a tenth of the work.
-        z, g = abs(vectors.ravel(x)), abs(vectors.ravel(free_part(problem, x, at.g)))
-        first, restart = inner.restart == _FIRST, inner.restart > _NO_RESTART
+        z, g = abs(vectors.ravel(x)), abs(vectors.ravel(problem.free_gradient(x, at.g)))
+        first, restart = inner.restart == FIRST, inner.restart > NO_RESTART
         size = jnp.where(first, jnp.maximum(z, 1), jnp.where(z > 0, z, 1) / 10)
         work = jnp.max(size * g)
         D = jnp.where(work > 0, work, inner.prices.force) / size / size
@@ -194,7 +192,7 @@ class SQP(Confined):
         excess, leverage = abs(rows.excess(at.c)), matmul(abs(at.A), abs(vectors.ravel(x)))
         size = jnp.maximum(inner.size, jnp.sum(abs(at.A), axis=1) + excess)
         allowed = feasibility.allowance(x, at.c, leverage, size, self.ctol)
-        prices, first = inner.prices.updated(x, at, excess), inner.restart == _FIRST
+        prices, first = inner.prices.updated(x, at, excess), inner.restart == FIRST
         arc, multipliers = elastic.step(problem, x, at, B, prices.cap, allowed.rounding, first)
         prices = prices._replace(capped=jnp.any(abs(multipliers) >= prices.cap))
 
@@ -214,10 +212,10 @@ class SQP(Confined):
         inner, allowed, slope = self._plan(problem, state, x)
         rows, at, arc, multipliers = rows_of(problem, x), search.kept, inner.arc, inner.multipliers
         searched, moved = search.trials > 0, search.best.step != 0
-        residual = free_part(problem, x, vectors.unravel(at.residual(multipliers), x))
+        residual = problem.free_gradient(x, vectors.unravel(at.residual(multipliers), x))
 
         nit = state.nit + moved.astype(jnp.int32)
-        after_recovery = searched & (inner.restarted == _RECOVERY)
+        after_recovery = searched & (inner.restarted == RECOVERY)
         evidence = stopping.Evidence(
             x=x,
             f=at.f + 0 * (jnp.sum(at.c) + jnp.sum(at.A)),
@@ -228,7 +226,7 @@ class SQP(Confined):
             failed=(searched & ~moved) | ~((slope < 0) & (slope > -jnp.inf)),
             d=vectors.unravel(arc.d, x),
             remaining=-slope / 2,
-            informed=inner.restart == _NO_RESTART,
+            informed=inner.restart == NO_RESTART,
             noise=search.noise + 2 * jnp.sum(abs(multipliers) * allowed.rounding),
             promise=jnp.where(after_recovery & (search.promise >= 0), search.promise, jnp.nan),
             height=jnp.where(after_recovery, abs(search.first_f), 0),
@@ -244,7 +242,7 @@ class SQP(Confined):
         line = Line(
             at.f + arc.penalty(rows, at.c), slope, guess, shortest, jnp.ones_like(slope), noise
         )
-        due = jnp.where(verdict.restart, _RECOVERY, _NO_RESTART).astype(jnp.int32)
+        due = jnp.where(verdict.restart, RECOVERY, NO_RESTART).astype(jnp.int32)
         return state._replace(
             x=x,
             value=at.f,

@@ -9,14 +9,11 @@ from qnopt.core import stopping, vectors
 from qnopt.core.parts import Tree, part
 from qnopt.core.problem import Evaluation, Problem
 from qnopt.core.solver import Solver
-from qnopt.core.state import PROBE, SETTLE, START, State
+from qnopt.core.state import FIRST, NO_RESTART, PROBE, RECOVERY, SETTLE, START, State
 from qnopt.core.status import Status, first_of, is_success
 from qnopt.core.stopping import Tolerances
 from qnopt.curvature.krylov import forcing
 from qnopt.trustregion.protocol import Candidate, Control, Curvature, Lesson, Rule
-
-# Why the model is about to be reset, or was before the current trial.
-_NO_RESTART, _FIRST, _RECOVERY = 0, 1, 2
 
 
 class Outcome(NamedTuple):
@@ -45,10 +42,6 @@ class TrustState(NamedTuple):
     restart: Array  # a reset that is due
     restarted: Array  # the reset that came before this trial
 
-    def inverse_hessian(self) -> Tree:
-        read = getattr(self.model, "inverse_hessian", None)
-        return None if read is None else read()
-
 
 def _no_trial(x: Tree, arrived: bool) -> Outcome:
     zero = jnp.zeros((), vectors.scalar_dtype(x))
@@ -76,17 +69,13 @@ class TrustRegion(Solver):
         """The point x + s."""
         return vectors.narrow(vectors.add(x, s), x)
 
-    def free_gradient(self, problem: Problem, x: Tree, g: Tree) -> Tree:
-        """The part of the gradient that must vanish at a minimum."""
-        return g
-
     def radius(self, state: State) -> Array | None:
         return state.inner.limit if self.control.is_radius else None
 
     def blank_inner(self, problem: Problem, state: State) -> TrustState:
         x, zero, count = state.x, jnp.zeros_like(state.value), jnp.zeros((), jnp.int32)
         candidate = Candidate(vectors.zeros(x), zero, zero, jnp.zeros((), bool), zero, count)
-        model, first = self.model.blank(problem, x), count + _FIRST
+        model, first = self.model.blank(problem, x), count + FIRST
         return TrustState(
             candidate, zero, model, _no_trial(x, False), count, zero, zero, first, first
         )
@@ -116,9 +105,8 @@ class TrustRegion(Solver):
         ratio = jnp.where(finite, ratio, jnp.nan)
         moved = ratio > vectors.cast(self.control.eta, ratio.dtype)
 
-        # After a restart: the depth of the parabola through the two slopes.
-        probing = finite & (inner.restarted == _RECOVERY)
-        depth = jnp.where(after > before, before * (before / (after - before)) / 2, jnp.inf)
+        probing = finite & (inner.restarted == RECOVERY)
+        depth = jnp.where(after > before, stopping.parabola_depth(before, after), jnp.inf)
         promise = jnp.where(probing, jnp.minimum(depth, state.monitor.promise), jnp.nan)
         return Outcome(
             vectors.subtract(g, state.grad),
@@ -149,14 +137,14 @@ class TrustRegion(Solver):
                 limit=jnp.where(starting, inner.limit, limit),
                 outcome=outcome,
                 rejections=rejections,
-                restarted=jnp.where(jnp.isnan(outcome.ratio), inner.restarted, _NO_RESTART),
+                restarted=jnp.where(jnp.isnan(outcome.ratio), inner.restarted, NO_RESTART),
             ),
         )
 
     def settle(self, problem: Problem, state: State, tolerances: Tolerances) -> State:
         inner: TrustState = state.inner
         x, f, g, outcome = state.x, state.value, state.grad, inner.outcome
-        restart, recovering = inner.restart > _NO_RESTART, inner.restart == _RECOVERY
+        restart, recovering = inner.restart > NO_RESTART, inner.restart == RECOVERY
         lesson = Lesson(x, g, inner.candidate.s, *outcome[:4], restart, recovering)
         memory = self.model.learn(problem, inner.model, lesson)
         first = self.control.first(self.model.natural_radius(memory, lesson), lesson)
@@ -174,7 +162,7 @@ class TrustRegion(Solver):
         evidence = stopping.Evidence(
             x=x,
             f=f,
-            g=self.free_gradient(problem, x, g),
+            g=problem.free_gradient(x, g),
             s=inner.candidate.s,
             decrease=outcome.decrease,
             moved=outcome.moved,
@@ -210,7 +198,7 @@ class TrustRegion(Solver):
             jnp.where(restart, 0, inner.rejections),
             verdict.noise,
             steepest,
-            jnp.where(again, _RECOVERY, _NO_RESTART).astype(jnp.int32),
+            jnp.where(again, RECOVERY, NO_RESTART).astype(jnp.int32),
             jnp.where(restart, inner.restart, inner.restarted),
         )
         return state._replace(
