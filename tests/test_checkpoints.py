@@ -57,7 +57,7 @@ def from_format_1(name, target):
 @pytest.mark.parametrize("name", SOLVES)
 def test_format_1_still_opens(name):
     solve = SOLVES[name]
-    state = from_format_1(name, jax.eval_shape(lambda: solve().state))
+    state = from_format_1(name, solve().state)
     result = solve(resume=state)
     assert result.success
     assert result.nfev > state.nfev

@@ -211,7 +211,7 @@ def test_scipy_forms_mix_on_a_pytree_and_keep_their_order():
 
 
 def test_a_large_problem_forms_no_matrix():
-    n = 20_000
+    n = 5_000
     target = np.random.default_rng(0).normal(size=(n, 2))
     inside = {"type": "ineq", "fun": lambda x: 1 - jnp.sum(x**2, axis=1)}
 

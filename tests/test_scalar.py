@@ -31,7 +31,7 @@ def chosen(x, index):
 
 def solve(name, method="brent", bounds=(None, None), **settings):
     """Bounds are always given, so that all starts but a triple share their compiled code."""
-    index = list(FUNCTIONS).index(name)
+    index = np.int32(list(FUNCTIONS).index(name))  # a Python int would be built into the trace
     return qnopt.minimize_scalar(chosen, bounds=bounds, args=(index,), method=method, **settings)
 
 
