@@ -115,6 +115,22 @@ def test_derivatives_at_and_off_a_bound():
     assert_allclose(derive(jnp.array([20.0, 10])), [[0, 1], [11, -11]], atol=1e-9)
 
 
+@pytest.mark.parametrize("method", ["l-bfgs-b", "augmented-lagrangian"])
+def test_an_infinite_gradient_may_push_against_a_bound(method):
+    def fun(x):
+        return jnp.sqrt(x[0]) + jnp.sqrt(1 - x[1]) + (x[2] - 3 + x[0]) ** 2 / 100
+
+    # The row pulls x[0] away from its bound, but cannot match an infinite slope.
+    row = () if method == "l-bfgs-b" else {"type": "eq", "fun": lambda x: x[0] + x[2] - 4}
+    box = Bounds(0, np.array([1, 1, INF]))
+    solve = jax.jit(lambda x0: qnopt.minimize(fun, x0, (), method, bounds=box, constraints=row))
+    for x0 in ([0.5, 0.5, 3], [0.0, 1, 0]):
+        result = solve(np.array(x0))
+        assert result.success
+        assert result.x[:2].tolist() == [0, 1]
+        assert result.x[2] == pytest.approx(4 if row else 3)
+
+
 def test_init_and_update_take_bounds():
     solver, settings = qnopt.l_bfgs_b(), {"bounds": [(1, 2)]}
     state = solver.init(jnp.sum, [5.0], **settings)

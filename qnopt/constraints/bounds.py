@@ -55,6 +55,15 @@ class Box:
         """``g`` without its blocked entries: zero at a minimum."""
         return jax.tree.map(lambda blocked, g: jnp.where(blocked, 0, g), self.blocked(x, g), g)
 
+    def without_walls(self, x: Tree, g: Tree) -> Tree:
+        """``g`` with zero for its infinite blocked entries, such as that of √x at a bound of 0.
+
+        Zero keeps every slope finite, and suits a method that never moves a blocked variable.
+        """
+        return jax.tree.map(
+            lambda blocked, g: jnp.where(blocked & jnp.isinf(g), 0, g), self.blocked(x, g), g
+        )
+
     def around(self, x: Tree) -> "Box":
         """The box of the steps that can be taken from ``x``, in its arithmetic dtypes."""
         return Box(vectors.subtract(self.lower, x), vectors.subtract(self.upper, x))

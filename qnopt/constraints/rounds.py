@@ -9,7 +9,7 @@ from jax import Array
 from qnopt.constraints import feasibility
 from qnopt.constraints.feasibility import Allowance
 from qnopt.constraints.linearization import Linearization, linearize, refine
-from qnopt.constraints.subproblem import Seen, Terms
+from qnopt.constraints.subproblem import Seen, Terms, steepest
 from qnopt.core import vectors
 from qnopt.core.parts import Tree, part
 from qnopt.core.problem import Problem
@@ -182,7 +182,7 @@ class Schedule:
         """The round after ``last``, which left ``gaps``; those of barriers are not penalized."""
         terms, dtype = last.terms, gaps.dtype
         decay = jnp.where(last.number <= _CALIBRATION, 0.1, 1).astype(dtype)
-        force = jnp.maximum(decay * terms.force, vectors.max_norm(seen.grad))
+        force = jnp.maximum(decay * terms.force, steepest(seen.grad))
         norms = jnp.maximum(decay * last.norms, at.norms)
         pending, barred = (jnp.any(a > allowed.wanted) for a in (penalized, gaps - penalized))
         slow = pending & (vectors.max_norm(penalized / last.norms) > last.error / 2)

@@ -70,6 +70,11 @@ class Terms(NamedTuple):
         )
 
 
+def steepest(g: Tree) -> Array:
+    """The largest finite entry of ``g``. A bound may hold an infinite one."""
+    return vectors.largest(lambda a: jnp.where(jnp.isinf(a), 0, abs(a)), g)
+
+
 class Seen(NamedTuple):
     """The user's functions at a point: the auxiliary output of a `Subproblem`."""
 
@@ -111,7 +116,7 @@ class Subproblem(Problem):
         rows, force = self.whole.constraints, self.terms.force
         f, g, aux = self.whole.evaluate(x)
         c, transposed = rows.linearize(x)
-        first = lax.stop_gradient(vectors.max_norm(g))
+        first = lax.stop_gradient(steepest(g))
         force = jnp.where(force > 0, force, jnp.where(first > 0, first, 1))
         added, multipliers = self.terms._replace(force=force).evaluate(rows, c)
         grad = vectors.narrow(vectors.subtract(g, transposed(multipliers)), x)

@@ -8,7 +8,7 @@ from qnopt.constraints.posing import constrain
 from qnopt.constraints.subspace import Boxed
 from qnopt.core import vectors
 from qnopt.core.parts import Tree, part
-from qnopt.core.problem import Problem
+from qnopt.core.problem import Evaluation, Problem
 from qnopt.core.solver import Solver
 from qnopt.core.state import State
 from qnopt.core.status import Status, first_of
@@ -57,3 +57,6 @@ class BoxedDescent(Confined, Descent):
 
     def along(self, problem: Problem, x: Tree, step: Any, d: Tree) -> Tree:
         return vectors.where(step == 0, x, problem.bounds.move(x, vectors.scale(step, d)))
+
+    def usable(self, problem: Problem, x: Tree, at_x: Evaluation) -> Evaluation:
+        return at_x._replace(grad=problem.bounds.without_walls(x, at_x.grad))

@@ -44,6 +44,10 @@ class Descent(Solver):
         """The point x + step·d."""
         return vectors.moved(x, step, d)
 
+    def usable(self, problem: Problem, x: Tree, at_x: Evaluation) -> Evaluation:
+        """The evaluation as the model and the search are to see it."""
+        return at_x
+
     def blank_inner(self, problem: Problem, state: State) -> DescentState:
         x, first = state.x, jnp.full((), FIRST, jnp.int32)
         search = progress.blank(self.line_search, problem, x, (state.grad, state.aux))
@@ -62,8 +66,8 @@ class Descent(Solver):
     def probe(self, problem: Problem, state: State) -> State:
         inner: DescentState = state.inner
         starting, d = state.phase == START, inner.direction
-        step = jnp.where(starting, 0, inner.search.step)
-        f, g, aux = problem.evaluate(self.along(problem, state.x, step, d))
+        x = self.along(problem, state.x, jnp.where(starting, 0, inner.search.step), d)
+        f, g, aux = self.usable(problem, x, problem.evaluate(x))
         noise_cap = vectors.epsilon(f) ** 0.5 * state.monitor.height
         search, ended = progress.observe(
             self.line_search, inner.search, f, vectors.dot(g, d), (g, aux), noise_cap
@@ -77,7 +81,8 @@ class Descent(Solver):
         )
 
     def adopt(self, problem: Problem, state: State, at_x: Evaluation) -> State:
-        search = self._at_start(state.inner.search, at_x.value)._replace(kept=at_x[1:])
+        kept = self.usable(problem, state.x, at_x)[1:]
+        search = self._at_start(state.inner.search, at_x.value)._replace(kept=kept)
         phase = jnp.full_like(state.phase, SETTLE)
         return state._replace(phase=phase, inner=state.inner._replace(search=search))
 
