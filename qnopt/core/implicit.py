@@ -156,7 +156,7 @@ def attach(conditions: Any, z: Tree, ok: Array, value: Array, extras: Tree) -> t
             and has a symmetric Jacobian; ``lagrangian(z)``, which is stationary there and equals
             ``value``; ``extras(z)``, which recomputes ``extras``; the flag ``forward``;
             and ``slack``, how far from a root ``z`` may be, relative to its size, or ``None``.
-        z: the solution.
+        z: the solution, as the pair of x and the multipliers or ``None``.
         ok: whether it is one. If not, its derivatives are NaN.
         value: the objective there.
         extras: further outputs that are functions of ``z``.
