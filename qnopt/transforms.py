@@ -14,6 +14,7 @@ Examples:
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,20 +22,24 @@ import jax
 import numpy as np
 
 from qnopt.api import methods
-from qnopt.api.minimize import minimize as minimize_free
+from qnopt.api.minimize import carry_out
+from qnopt.api.planning import Settings
 from qnopt.constraints.substitutions import (
     Transform,
     interval,
     linear_equalities,
+    per_leaf,
     positive,
     simplex,
 )
 from qnopt.core import vectors
+from qnopt.core.checks import unknown
 from qnopt.core.parts import Tree, is_traced
 from qnopt.core.posing import pose
 from qnopt.core.result import Result
 from qnopt.core.solver import Solver
 from qnopt.core.variables import as_variables
+from qnopt.solvers.unsaturated import guarded
 
 __all__ = [
     "Transform",
@@ -48,38 +53,15 @@ __all__ = [
 ]
 
 
-def _per_leaf(direction: str, transforms: Tree, tree: Tree) -> Tree:
-    def is_leaf(node: Any) -> bool:
-        return node is None or isinstance(node, Transform)
-
-    structure: Any
-    kinds, structure = jax.tree.flatten(transforms, is_leaf=is_leaf)
-    for kind in kinds:
-        if not is_leaf(kind):
-            cure = " Call the factory, as in transforms.positive()." if callable(kind) else ""
-            raise TypeError(f"transforms must hold Transforms or None, but holds {kind!r}.{cure}")
-    try:
-        subtrees = structure.flatten_up_to(tree)
-    except ValueError:
-        raise ValueError(
-            f"transforms must have the structure of x0, {jax.tree.structure(tree)}, but has "
-            f"{structure}. Use None for the parts that are free already."
-        ) from None
-    return structure.unflatten(
-        subtree if kind is None else jax.tree.map(getattr(kind, direction), subtree)
-        for kind, subtree in zip(kinds, subtrees, strict=True)
-    )
-
-
 def forward(transforms: Tree, u: Tree) -> Tree:
     """The user's variables that the free variables ``u`` stand for."""
-    return _per_leaf("forward", transforms, u)
+    return per_leaf("forward", transforms, u)
 
 
 def inverse(transforms: Tree, x: Tree) -> Tree:
     """The free variables that give ``x``, which must lie strictly inside its limits."""
     x = as_variables(x)[0]
-    u = _per_leaf("inverse", transforms, x)
+    u = per_leaf("inverse", transforms, x)
     for (path, free), leaf in zip(jax.tree.leaves_with_path(u), jax.tree.leaves(x), strict=True):
         if not is_traced(free) and np.isfinite(leaf).all() and not np.isfinite(free).all():
             raise ValueError(
@@ -123,6 +105,9 @@ def minimize(
                 f"{name} cannot be combined with transforms here. Leave it out, or write it for "
                 "the free variables and call qnopt.minimize on fun(transforms.forward(...))."
             )
+    watching = {name: settings.pop(name, None) for name in ("callback", "progress", "resume")}
+    for name in settings.keys() - Settings.__annotations__.keys():
+        raise TypeError(unknown("keyword", name, [*Settings.__annotations__, *watching]))
     x, layout = as_variables(x0)
     problem = pose(fun, x, layout, args, jac=jac, has_aux=has_aux)
     sloped = method is None or methods.as_solver(method, settings.get("options")).uses_gradient
@@ -138,7 +123,9 @@ def minimize(
         return output, pull_back(vectors.conjugate(grad))[0]
 
     u = inverse(transforms, x)
-    result = minimize_free(objective, u, (), method, jac=sloped or None, has_aux=True, **settings)
+    amend = functools.partial(guarded, transforms=transforms, u=u, resume=watching["resume"])
+    settings |= {"jac": sloped or None, "has_aux": True}
+    result = carry_out(objective, u, (), method, settings, amend=amend, **watching)
     history = result.history
     if history is not None:
         history = history._replace(x=jax.vmap(lambda u: forward(transforms, u))(history.x))

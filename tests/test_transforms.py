@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qnopt import Status, transforms
+from tests.problems import random_quadratic
 
 A, B = np.array([[1.0, -1, 0], [0, 1, -1]]), np.array([1.0, 2])
 
@@ -74,6 +75,46 @@ def test_a_square_reaches_the_limit_with_a_method_that_uses_values_only():
     assert_allclose(result.x, 0, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        (transforms.positive(), "ssbroyden"),
+        (transforms.interval(0.05, 9), "lbfgs"),
+        (transforms.interval(0.05, 9), "zangwill"),
+    ],
+)
+def test_a_flat_substitution_is_not_taken_for_a_minimum(kind, method):
+    @jax.jit
+    def solve(Q, c, maxfev):
+        def fun(x):
+            return (x - c) @ Q @ (x - c)
+
+        return transforms.minimize(fun, jnp.full(4, 8.5), kind, method=method, maxfev=maxfev)
+
+    for seed in range(20):
+        Q, c = random_quadratic(seed, 4, high=100)[0], np.linspace(0.2, 1, 4)
+        result = solve(Q, c, 10**6)
+        assert result.success
+        assert_allclose(result.x, c, atol=1e-6)
+        for maxfev in range(1, min(int(result.nfev), 300), 3):
+            assert solve(Q, c, maxfev).nfev <= maxfev
+
+
+def test_the_units_of_an_equation_do_not_matter():
+    A, b = np.float32([[1e4, 2e4, 3e4], [1e-3, 0, 0]]), np.float32([1e4, 1e-4])
+    with jax.enable_x64(False):
+        x = transforms.linear_equalities(A, b).forward(jnp.ones(1))
+        assert_allclose(A @ x, b, rtol=1e-5)
+        with pytest.raises(ValueError, match="contradict"):
+            transforms.linear_equalities([[1, 0, 0], [0, 1, 0], [0, 1, 0]], [1e4, 1, 2])
+
+
+def test_saved_free_variables_keep_their_meaning():
+    kind = transforms.linear_equalities([[1, 2, 3, 4, 5], [90, -10, 0, 20, 70], [0, 1, 0, 0, 1]], 1)
+    wanted = [-1.22187951, -0.58007243, -1.14367002, -0.27183194, 1.58007243]
+    assert_allclose(kind.forward(jnp.array([1.0, 2.0])), wanted, atol=1e-7)
+
+
 def test_derivatives_pass_through_the_equations():
     def solve(a, b):
         kind = transforms.linear_equalities(a, b)
@@ -108,6 +149,7 @@ def test_a_traced_start_outside_ends_as_non_finite():
         (lambda: transforms.interval(0, None), "finite"),
         (lambda: transforms.positive("sqare"), "Did you mean 'square'"),
         (lambda: transforms.linear_equalities([[1, 1], [2, 2]], [1, 3]), "contradict"),
+        (lambda: transforms.minimize(jnp.sum, 1.0, None, maxitr=1), "Did you mean 'maxiter'"),
         (lambda: transforms.minimize(jnp.sum, 1.0, None, bounds=[(0, 1)]), "cannot be combined"),
     ],
 )

@@ -9,6 +9,7 @@ from qnopt.api.watching import spectator
 from qnopt.core import driver
 from qnopt.core.parts import Tree, is_traced
 from qnopt.core.result import Result
+from qnopt.core.run import Plan
 from qnopt.core.solver import Solver
 from qnopt.core.state import State
 from qnopt.core.variables import as_variables
@@ -81,7 +82,6 @@ def minimize(
         >>> bool(result.success), [round(float(v), 3) for v in result.x]
         (True, [1.0, 2.0])
     """
-    x, layout = as_variables(x0)
     settings = Settings(
         jac=jac,
         hess=hess,
@@ -98,10 +98,26 @@ def minimize(
         history=history,
         options=options,
     )
+    return carry_out(fun, x0, args, method, settings, callback, progress, resume)
+
+
+def carry_out(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: Any,
+    method: str | Solver | None,
+    settings: Mapping[str, Any],
+    callback: Callable[..., Any] | None,
+    progress: bool,
+    resume: State | None,
+    amend: Callable[[Plan], Plan] = lambda plan: plan,
+) -> Result:
+    """Plan a call of `minimize`, let ``amend`` change the plan, and run it."""
+    x, layout = as_variables(x0)
     plan, x = make_plan(fun, x, layout, args, method, settings)
     watcher = spectator(callback, progress, layout, plan.solver.name)
-    result = driver.solve(plan, x, resume, watcher)
+    result = driver.solve(amend(plan), x, resume, watcher)
     result = dataclasses.replace(result, x=layout.restore(result.x))
-    if options and options.get("disp") and not is_traced(result):
+    if (settings.get("options") or {}).get("disp") and not is_traced(result):
         print(result)
     return result

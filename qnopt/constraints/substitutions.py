@@ -11,7 +11,7 @@ from jax import Array
 from qnopt.constraints.bounds import as_limits, check_order
 from qnopt.core import vectors
 from qnopt.core.checks import check_choice, check_number
-from qnopt.core.parts import is_traced, part
+from qnopt.core.parts import Tree, is_traced, part
 from qnopt.core.vectors import matmul
 
 
@@ -27,6 +27,59 @@ class Transform(abc.ABC):
         """The u that gives ``x``. It is not finite if ``x`` is no place to start from."""
 
 
+class Limiting(Transform):
+    """A substitution that goes flat towards a limit of x."""
+
+    @abc.abstractmethod
+    def _room(self, x: Array) -> Array:
+        """The distance of each entry from its nearest limit."""
+
+    def _slopes(self, x: Array, g: Array) -> Array:
+        """The slope of f in each entry when the others make way, given its gradient ``g``."""
+        return g
+
+
+class _Free(Limiting):
+    """What ``None`` stands for."""
+
+    def forward(self, u: Array) -> Array:
+        return u
+
+    def inverse(self, x: Array) -> Array:
+        return x
+
+    def _room(self, x: Array) -> Array:
+        return jnp.full(x.shape, jnp.inf, x.real.dtype)
+
+    def _slopes(self, x: Array, g: Array) -> Array:
+        return jnp.zeros_like(x)
+
+
+def per_leaf(method: str, transforms: Tree, tree: Tree, *more: Tree) -> Tree:
+    """Apply a ``method`` of each transform to the leaves that it stands for."""
+
+    def is_leaf(node: Any) -> bool:
+        return node is None or isinstance(node, Transform)
+
+    structure: Any
+    kinds, structure = jax.tree.flatten(transforms, is_leaf=is_leaf)
+    for kind in kinds:
+        if not is_leaf(kind):
+            cure = " Call the factory, as in transforms.positive()." if callable(kind) else ""
+            raise TypeError(f"transforms must hold Transforms or None, but holds {kind!r}.{cure}")
+    try:
+        subtrees = [structure.flatten_up_to(a) for a in (tree, *more)]
+    except ValueError:
+        raise ValueError(
+            f"transforms must have the structure of x0, {jax.tree.structure(tree)}, but has "
+            f"{structure}. Use None for the parts that are free already."
+        ) from None
+    return structure.unflatten(
+        jax.tree.map(getattr(_Free() if kind is None else kind, method), *parts)
+        for kind, *parts in zip(kinds, *subtrees, strict=True)
+    )
+
+
 def _like(name: str, value: Any, x: Array) -> Array:
     """A parameter in the shape and dtype of ``x``."""
     try:
@@ -39,7 +92,7 @@ def _like(name: str, value: Any, x: Array) -> Array:
 
 
 @part
-class Positive(Transform):
+class Positive(Limiting):
     """See `positive`."""
 
     square: bool
@@ -53,9 +106,12 @@ class Positive(Transform):
         # At u = 0 the slope of u² vanishes, and no method would ever leave.
         return jnp.where(above > 0, jnp.sqrt(above) if self.square else jnp.log(above), jnp.nan)
 
+    def _room(self, x: Array) -> Array:
+        return x - _like("lower", self.lower, x)
+
 
 @part
-class Interval(Transform):
+class Interval(Limiting):
     """See `interval`."""
 
     lower: Any
@@ -71,9 +127,12 @@ class Interval(Transform):
         lower, upper = _like("lower", self.lower, x), _like("upper", self.upper, x)
         return (jnp.log(x - lower) - jnp.log(upper - x)) / 2
 
+    def _room(self, x: Array) -> Array:
+        return jnp.minimum(x - _like("lower", self.lower, x), _like("upper", self.upper, x) - x)
+
 
 @part
-class Simplex(Transform):
+class Simplex(Limiting):
     """See `simplex`."""
 
     total: Any
@@ -89,6 +148,12 @@ class Simplex(Transform):
             raise ValueError(f"A simplex along axis {self.axis} cannot have shape {x.shape}.")
         first, rest = jnp.split(jnp.log(x), [1], axis=self.axis)
         return rest - first
+
+    def _room(self, x: Array) -> Array:
+        return x / x.sum(self.axis, keepdims=True)
+
+    def _slopes(self, x: Array, g: Array) -> Array:
+        return g - jnp.sum(self._room(x) * g, self.axis, keepdims=True)
 
 
 @part
@@ -155,22 +220,38 @@ def linear_equalities(A: Any, b: Any) -> Transform:
             f"A must be a matrix with a row for each entry of b, but their shapes are {A.shape} "
             f"and {b.shape}."
         )
-    rank = len(A) if is_traced(A) else int(np.linalg.matrix_rank(A))
-    if rank >= A.shape[1]:
-        raise ValueError("The equations leave nothing free to optimize. Solve them instead.")
     with jax.ensure_compile_time_eval():
         dtype = jnp.result_type(float)
         eps = max(float(jnp.finfo(a.dtype if a.dtype.kind == "f" else dtype).eps) for a in (A, b))
-        A, b = vectors.cast(A, dtype), jnp.broadcast_to(vectors.cast(b, dtype), (len(A),))
-        U, s, Vt = jnp.linalg.svd(jax.lax.stop_gradient(A))
+        given, b = vectors.cast(A, dtype), jnp.broadcast_to(vectors.cast(b, dtype), (len(A),))
+        eps = max(eps, vectors.epsilon(given))
+        # The units of a row must not decide whether it counts.
+        peaks = jax.lax.stop_gradient(jnp.max(abs(given), axis=1))
+        peaks = jnp.where(peaks > 0, peaks, 1)
+        scaled, b = given / peaks[:, None], b / peaks
+        U, s, Vt = jnp.linalg.svd(jax.lax.stop_gradient(scaled))
+        rank = (
+            len(A) if is_traced(A) else int(np.linalg.matrix_rank(A / np.asarray(peaks)[:, None]))
+        )
+        if rank >= A.shape[1]:
+            raise ValueError("The equations leave nothing free to optimize. Solve them instead.")
+        # Saved values of u refer to the basis from the rows as given, where that is a sound one.
+        _, sizes, axes = jnp.linalg.svd(jax.lax.stop_gradient(given))
+        sound = jnp.all(sizes[:rank] > vectors.epsilon(given) * sizes[0])
         # The bases are held fixed and corrected by A itself: their own derivatives do not exist
         # where singular values coincide.
-        left, right, null = U[:, :rank].T, Vt[:rank].T, Vt[rank:].T
-        inverse = matmul(right, jnp.linalg.solve(matmul(left, matmul(A, right)), left))
-        origin, basis = matmul(inverse, b), null - matmul(inverse, matmul(A, null))
-        tolerance = max(eps, vectors.epsilon(A)) ** 0.5 * vectors.max_norm(b)
-        solvable = vectors.max_norm(matmul(A, origin) - b) <= tolerance
-        solvable &= jnp.all(s[:rank] > vectors.epsilon(A) * s[0])
+        left, right, null = U[:, :rank].T, Vt[:rank].T, jnp.where(sound, axes, Vt)[rank:].T
+        inverse = matmul(right, jnp.linalg.solve(matmul(left, matmul(scaled, right)), left))
+        origin, basis = matmul(inverse, b), null - matmul(inverse, matmul(scaled, null))
+        origin += matmul(inverse, b - matmul(scaled, origin))
+        terms = matmul(abs(scaled), abs(origin)) + abs(b)
+        tolerance = eps**0.5 * terms + 10 * eps * vectors.max_norm(terms)
+        solvable = jnp.all(abs(matmul(scaled, origin) - b) <= tolerance)
+        regular = jnp.all(s[:rank] > vectors.epsilon(s) * s[0])
+    if not is_traced(regular) and not regular:
+        raise ValueError(
+            f"The rows of A are too nearly dependent for {s.dtype}. Drop the redundant ones."
+        )
     if not is_traced(solvable) and not solvable:
         raise ValueError("The equations Ax = b contradict each other, so nothing satisfies them.")
-    return Affine(jnp.where(solvable, origin, jnp.nan), basis)
+    return Affine(jnp.where(solvable & regular, origin, jnp.nan), basis)
