@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import qnopt
 from qnopt import Bounds, Status
@@ -190,9 +190,26 @@ def test_a_barrier_stays_inside_with_a_named_inner_method_and_resumes_exactly():
             jnp.sum, [0.5, 0.0], maxiter=1, resume=part and part.state, **settings
         )
         assert part.x @ part.x < 2
+        assert ('method="sqp"' in repr(part)) == (not part.success)
         if part.success:
             break
     assert_array_equal(part.x, whole.x)
+
+
+def test_a_barrier_stops_before_its_slacks_are_rounding():
+    @jax.jit
+    def solve(c, A, b):
+        rows = {"type": "ineq", "fun": lambda x: b - A @ x}
+        return qnopt.minimize(
+            lambda x: c @ x, 0 * c, (), "barrier", bounds=(0, None), constraints=rows
+        )
+
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        program = -rng.random(8), rng.random((6, 8)), rng.uniform(1, 2, 6)
+        result = solve(*(a.astype(np.float32) for a in program))
+        assert result.success
+        assert result.fun == pytest.approx(linprog(*program).fun, rel=1e-4)
 
 
 def test_scipy_forms_mix_on_a_pytree_and_keep_their_order():
@@ -256,19 +273,20 @@ def test_second_derivatives_in_a_constraint_parameter():
     assert_allclose(jax.jit(jax.hessian(least))(2.0), 1 / 8)  # of −√(2r)
 
 
-def test_the_quadratic_program_meets_its_optimality_conditions():
+@pytest.mark.parametrize(("n", "k", "count"), [(5, 9, 200), (64, 70, 40)])
+def test_the_quadratic_program_meets_its_optimality_conditions(n, k, count):
+    """The larger one takes its equalities all at once, unless they are dependent or too dear."""
     program = jax.jit(lambda B, g, rows: quadratic.solve(factoring.inverse_root(B), g, rows))
     rng = np.random.default_rng(0)
-    for _ in range(200):
-        root, g, A = rng.normal(size=(5, 5)), rng.normal(size=5), rng.normal(size=(9, 5))
+    for i in range(count):
+        root, g, A = rng.normal(size=(n, n)), rng.normal(size=n), rng.normal(size=(k, n))
         A[-1] = A[0] - A[1]
-        B, lower, cap = (
-            root @ root.T + np.eye(5) / 100,
-            rng.normal(size=9),
-            10 ** rng.uniform(-1, 3, 9),
-        )
-        upper = lower + rng.choice([0, 1, INF], 9)
-        solved = program(B, g, quadratic.Rows(A, lower, upper, cap, np.full(9, 1e-14)))
+        B, lower = root @ root.T + np.eye(n) / 100, rng.normal(size=k)
+        cap = 10 ** rng.uniform(2 * (i % 2) - 1, 3, k)
+        upper = lower + rng.choice([0, 1, INF], k)
+        if i % 4 == 3:
+            upper[[0, 1, -1]] = lower[[0, 1, -1]]
+        solved = program(B, g, quadratic.Rows(A, lower, upper, cap, np.full(k, 1e-14)))
         d, multipliers = np.asarray(solved.d), np.asarray(solved.multipliers)
         assert_allclose(g + B @ d, multipliers @ A, atol=1e-8)
         # The proximal form of "λ is a subgradient of the capped distance".

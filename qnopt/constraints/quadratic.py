@@ -14,8 +14,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
+from qnopt.constraints.factoring import LIBRARY_SIZE
+from qnopt.core import vectors
 from qnopt.core.vectors import matmul
+
+_MANY_EQUALITIES = 16
 
 
 class Rows(NamedTuple):
@@ -74,6 +79,31 @@ def _solution(g: Array, rows: Rows, at: ActiveSet) -> tuple[Array, Array]:
     d += matmul(at.J, matmul(limits - matmul(rows.A, d), at.R))
     multipliers = jnp.clip(matmul(at.R, pull + u), *_price_range(rows, at.at_lower))
     return d, jnp.where(at.active, multipliers, fixed)
+
+
+def _with_equalities(g: Array, rows: Rows, empty: ActiveSet) -> ActiveSet:
+    """The active set of all equalities, by one QR factorization instead of a trip for each.
+
+    It stays ``empty`` if they are nearly dependent, or cannot be met below their caps.
+    """
+    (k, n), equality = rows.A.shape, rows.lower == rows.upper
+    order = jnp.argsort(~equality)[:n]
+    chosen = equality[order]
+    columns = matmul(rows.A[order], empty.J).T
+    Q, T = jnp.linalg.qr(columns, mode="complete")
+    both, identity = chosen[:, None] & chosen[None, :], jnp.eye(order.size, dtype=g.dtype)
+    T = jnp.where(both, T[: order.size], identity)
+    inverse = jnp.where(both, solve_triangular(T, identity), 0)
+    full = empty._replace(
+        active=jnp.zeros(k, bool).at[order].set(chosen),
+        J=matmul(empty.J, Q),
+        R=empty.R.at[order, : order.size].set(inverse),
+        used=empty.used.at[: order.size].set(chosen),
+    )
+    floors = vectors.epsilon(g) ** 0.5 * jnp.max(abs(columns), axis=0)
+    independent = jnp.all(~chosen | (abs(jnp.diagonal(T)) > floors))
+    affordable = jnp.all(~full.active | (abs(_solution(g, rows, full)[1]) < rows.cap))
+    return vectors.where(independent & affordable, full, empty)
 
 
 def solve(J: Array, g: Array, rows: Rows) -> ActiveSet:
@@ -139,4 +169,7 @@ def solve(J: Array, g: Array, rows: Rows) -> ActiveSet:
         *(jnp.zeros_like(g), jnp.zeros(k, g.dtype), none, none, J, jnp.zeros_like(rows.A)),
         *(jnp.zeros(n, bool), none, count - 1, count),
     )
+    if J.size >= LIBRARY_SIZE and k:
+        many = jnp.sum(rows.lower == rows.upper) >= _MANY_EQUALITIES
+        start = lax.cond(many, lambda at: _with_equalities(g, rows, at), lambda at: at, start)
     return lax.while_loop(lambda at: at.trips < most, trip, start)

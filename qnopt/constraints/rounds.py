@@ -19,6 +19,7 @@ from qnopt.core.status import Status, first_of, is_running, is_success
 _CALIBRATION = 4
 _HIGHEST_LEVEL = 1e20
 _MOST_ROUNDS = 1000
+_THINNEST = 50
 
 
 class Round(NamedTuple):
@@ -40,6 +41,13 @@ class Round(NamedTuple):
 
 def _reach(x: Tree) -> Array:
     return jnp.maximum(1, vectors.max_norm(x))
+
+
+def _lowest_shrink(terms: Terms, slack: Array, allowed: Allowance) -> Array:
+    """The factor on μ that would leave the thinnest barred slack just clear of rounding."""
+    if terms.inside is None:
+        return jnp.zeros((), slack.dtype)
+    return vectors.max_norm(jnp.where(terms.inside, _THINNEST * allowed.rounding / slack, 0))
 
 
 @part
@@ -111,12 +119,15 @@ class Schedule:
         size = jnp.maximum(last.size, at.norms + excess)
         allowed = self._allowance(x, at, size)
         estimates, (gaps, active) = terms.evaluate(rows, c)[1], terms.progress(rows, c)
-        met, close = jnp.all(gaps <= allowed.wanted), jnp.all(gaps <= allowed.tolerated)
+        penalized = gaps if terms.inside is None else jnp.where(terms.inside, 0, gaps)
+        # Once a barrier has brought a slack this near to rounding, a lower one resolves nothing.
+        spent = _lowest_shrink(terms, rows.slack(c), allowed) > 0.5
+        met = jnp.all(gaps <= allowed.wanted)
+        close = jnp.all(jnp.where(spent, penalized, gaps) <= allowed.tolerated)
 
         # Rows that push against each other or against the bounds cannot be met near here.
         push = vectors.max_norm(problem.free_gradient(x, at.transposed(-estimates)))
         opposed = push <= 1e-3 * vectors.max_norm(estimates * last.norms)
-        penalized = gaps if terms.inside is None else jnp.where(terms.inside, 0, gaps)
         pending = jnp.any(penalized > allowed.wanted)
         error = vectors.max_norm(penalized / last.norms)
         stalls = jnp.where(
@@ -131,6 +142,7 @@ class Schedule:
         exhausted = (stalls >= jnp.where(close, 3, 8)) | broken
         exhausted |= (terms.level >= _HIGHEST_LEVEL) | (last.number >= _MOST_ROUNDS)
         exhausted |= (terms.inside is not None) & (terms.mu < eps**2 / _HIGHEST_LEVEL**0.5)
+        exhausted |= spent & ~pending & ~is_running(inner_status)
         ending = exhausted | (met & ~is_running(inner_status))
 
         # Under a stiff penalty, rounding can put an active row on either side of its limit.
@@ -187,7 +199,8 @@ class Schedule:
         pending, barred = (jnp.any(a > allowed.wanted) for a in (penalized, gaps - penalized))
         slow = pending & (vectors.max_norm(penalized / last.norms) > last.error / 2)
         growth = jnp.where(slow if self.shifting else pending, vectors.cast(self.growth, dtype), 1)
-        shrink = jnp.where(barred, vectors.cast(self.shrink, dtype), 1)
+        lowest = _lowest_shrink(terms, problem.constraints.slack(seen.c), allowed)
+        shrink = jnp.where(barred, jnp.clip(vectors.cast(self.shrink, dtype), lowest, 1), 1)
         terms = terms._replace(
             force=force,
             unit=terms.unit * (last.norms / norms) ** 2,

@@ -65,6 +65,12 @@ def _advice(result: Any, statuses: np.ndarray) -> list[str]:
     narrowest = min(
         (leaf.dtype for leaf in jax.tree.leaves(result.state.x)), key=lambda d: jnp.finfo(d).bits
     )
+    crawled = result.violation is not None and result.method != "sqp"
+    if crawled and (statuses == Status.MAX_ITERATIONS).any():
+        return [
+            'Constraints that chain the variables, as dynamics do, slow this method. method="sqp" '
+            "needs far fewer iterations, and suits up to about 1,000 variables."
+        ]
     limited = np.isin(statuses, (Status.PRECISION_LIMIT, Status.SEARCH_FAILED)).any()
     if not limited or jnp.finfo(narrowest).bits == 64:
         return []

@@ -53,12 +53,13 @@ _MESSAGES = {
         "objective is smooth here."
     ),
     Status.NON_FINITE: (
-        "The objective or a derivative is non-finite (NaN or inf) at x. Check x0, the data and "
-        "the objective's domain."
+        "The objective, a constraint or a derivative is non-finite (NaN or inf) at x. Check x0, "
+        "the data and the functions' domains."
     ),
     Status.UNBOUNDED: "The objective appears to be unbounded below: it has no minimum this way.",
     Status.INFEASIBLE: (
-        "Infeasible: no nearby point satisfies the constraints. Check them, or try another start."
+        "Infeasible: the constraints are violated, and no small step reduces that to first "
+        "order. Check them, or try another start."
     ),
     Status.STOPPED_BY_CALLBACK: "Stopped by the callback.",
     Status.INTERRUPTED: "Interrupted from the keyboard. Carry on with resume=result.state.",
