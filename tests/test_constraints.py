@@ -211,6 +211,12 @@ def test_a_barrier_stops_before_its_slacks_are_rounding():
         assert result.success
         assert result.fun == pytest.approx(linprog(*program).fun, rel=1e-4)
 
+    # One coarse row must not end the solve while the others are far from their limits.
+    limits = np.float32([1e4, 1, 1, 1, 1, 1])
+    c = np.float32([-1] * 6 + [1] * 2)
+    result = solve(c, np.eye(6, 8, dtype=np.float32), limits)
+    assert not result.success or np.allclose(result.x[:6], limits, rtol=1e-3)
+
 
 def test_scipy_forms_mix_on_a_pytree_and_keep_their_order():
     def sphere(p):

@@ -19,7 +19,8 @@ from qnopt.core.status import Status, first_of, is_running, is_success
 _CALIBRATION = 4
 _HIGHEST_LEVEL = 1e20
 _MOST_ROUNDS = 1000
-_THINNEST = 50
+# A barrier's last slacks: at least this many roundings, and at most this many tolerated violations.
+_THINNEST, _WIDEST = 50, 4
 
 
 class Round(NamedTuple):
@@ -43,11 +44,17 @@ def _reach(x: Tree) -> Array:
     return jnp.maximum(1, vectors.max_norm(x))
 
 
-def _lowest_shrink(terms: Terms, slack: Array, allowed: Allowance) -> Array:
-    """The factor on μ that would leave the thinnest barred slack just clear of rounding."""
+def _lowest_shrink(terms: Terms, slack: Array, gaps: Array, allowed: Allowance) -> Array:
+    """The factor on μ that would leave the thinnest barred slack just clear of rounding.
+
+    It is zero if that would leave another row far from its limit, since all rows share one μ.
+    The ``gaps`` are weighted by how much of the gradient each row bears.
+    """
     if terms.inside is None:
         return jnp.zeros((), slack.dtype)
-    return vectors.max_norm(jnp.where(terms.inside, _THINNEST * allowed.rounding / slack, 0))
+    lowest = vectors.max_norm(jnp.where(terms.inside, _THINNEST * allowed.rounding / slack, 0))
+    left = jnp.where(terms.inside, jnp.minimum(lowest, 1) * gaps, 0)
+    return jnp.where(jnp.all(left <= _WIDEST * allowed.tolerated), lowest, 0)
 
 
 @part
@@ -120,8 +127,9 @@ class Schedule:
         allowed = self._allowance(x, at, size)
         estimates, (gaps, active) = terms.evaluate(rows, c)[1], terms.progress(rows, c)
         penalized = gaps if terms.inside is None else jnp.where(terms.inside, 0, gaps)
-        # Once a barrier has brought a slack this near to rounding, a lower one resolves nothing.
-        spent = _lowest_shrink(terms, rows.slack(c), allowed) > 0.5
+        share = jnp.clip(abs(estimates) * at.norms / terms.force, 0.1, 1)
+        lowest = _lowest_shrink(terms, rows.slack(c), share * gaps, allowed)
+        spent = lowest > 0.5  # A lower barrier would resolve nothing.
         met = jnp.all(gaps <= allowed.wanted)
         close = jnp.all(jnp.where(spent, penalized, gaps) <= allowed.tolerated)
 
@@ -174,7 +182,7 @@ class Schedule:
             stalls=stalls,
             number=last.number + 1,
         )
-        following = self._next(problem, found, seen, at, allowed, gaps, penalized)
+        following = self._next(problem, found, seen, at, allowed, gaps, penalized, lowest)
         following = vectors.where(is_running(status), following, found._replace(stalls=0 * stalls))
         # A penalty too weak to hold the objective is raised, and the round is run again.
         retreat = runaway & is_running(status)
@@ -190,6 +198,7 @@ class Schedule:
         allowed: Allowance,
         gaps: Array,
         penalized: Array,
+        lowest: Array,
     ) -> Round:
         """The round after ``last``, which left ``gaps``; those of barriers are not penalized."""
         terms, dtype = last.terms, gaps.dtype
@@ -199,7 +208,6 @@ class Schedule:
         pending, barred = (jnp.any(a > allowed.wanted) for a in (penalized, gaps - penalized))
         slow = pending & (vectors.max_norm(penalized / last.norms) > last.error / 2)
         growth = jnp.where(slow if self.shifting else pending, vectors.cast(self.growth, dtype), 1)
-        lowest = _lowest_shrink(terms, problem.constraints.slack(seen.c), allowed)
         shrink = jnp.where(barred, jnp.clip(vectors.cast(self.shrink, dtype), lowest, 1), 1)
         terms = terms._replace(
             force=force,

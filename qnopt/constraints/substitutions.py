@@ -211,7 +211,8 @@ def linear_equalities(A: Any, b: Any) -> Transform:
     """Eliminate Ax = b: x = A⁺b + Zu, where the columns of Z span the null space of A.
 
     A start that does not satisfy the equations is projected onto them. They apply along the last
-    axis. Redundant rows are allowed unless ``A`` is traced.
+    axis. Redundant rows are allowed unless ``A`` is traced. A row counts however small it is,
+    unless it is exactly zero.
     """
     A, b = as_limits("A", A, np.nan), as_limits("b", b, np.nan).reshape(-1)
     A = A.reshape(1, -1) if A.ndim < 2 else A
