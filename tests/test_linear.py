@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from qnopt.core import linear
 
@@ -46,6 +47,26 @@ def test_units_do_not_matter(name, n):
     b = K @ np.concatenate([x / units, np.zeros(len(J))])
     found = solve(K.astype(np.float32), b.astype(np.float32), n) * units
     assert np.linalg.norm(found - x) < 2e-3 * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("n", [20, linear.DENSE_SIZE], ids=["dense", "minres"])
+def test_large_multipliers_do_not_swamp_the_variables(n):
+    """Where constraints hold the variables that have almost no curvature, as at a vertex."""
+    rng, m = np.random.default_rng(2), n // 2
+    J = np.hstack([np.eye(m) + rng.normal(size=(m, m)) / (4 * m**0.5), np.zeros((m, m))])
+    K = np.block([[np.diag(np.repeat([1e-9, 1], m)), J.T], [J, np.zeros((m, m))]])
+    b = rng.normal(size=n + m)
+    found = solve(K.astype(np.float32), b.astype(np.float32), n)
+    assert_allclose(found, np.linalg.solve(K, b)[:n], atol=1e-4)
+
+
+def test_a_ridge_penalty_on_wide_data_keeps_its_cluster_of_eigenvalues():
+    rng, n = np.random.default_rng(3), 900
+    X = rng.normal(size=(50, n)) * 10 ** rng.uniform(-1, 1, n)
+    H, x = X.T @ X + 0.1 * np.eye(n), X.T @ rng.normal(size=50)
+    H, b = H.astype(np.float32), (H @ x).astype(np.float32)
+    found = linear.solve_symmetric(lambda v: (H @ v[0], None), (jnp.asarray(b), None), True, EPS)[0]
+    assert np.linalg.norm(found - x) < 1e-3 * np.linalg.norm(x)
 
 
 def test_a_large_system_without_a_solution_gives_nan():

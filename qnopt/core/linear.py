@@ -42,40 +42,47 @@ def gate(ok: Array, tangent: Tree) -> Tree:
 
 
 def _equilibrated(A: Array, D: Array) -> Array:
-    """The scales ``D``, with its zeros fitted to the rest, after Ruiz's equilibration of DAD."""
-    for _ in range(2):
-        peaks = jnp.max(abs(A * D[None, :]), axis=1)
-        D = jnp.where((D == 0) & (peaks > 0), 1 / peaks, D)
-    D = jnp.where(D > 0, D, 1)
+    """The scales ``D`` after Ruiz's equilibration of DAD."""
     for _ in range(3):
         peaks = jnp.max(abs(D[:, None] * A * D[None, :]), axis=1)
         D = jnp.where(peaks > 0, D * lax.rsqrt(peaks), D)
     return D
 
 
+def _levelled(A: Array, is_x: Array, D: Array) -> Array:
+    """Scales that give all variables one unit, in which the Hessian is as large as the constraints.
+
+    Ruiz's equilibration alone accepts a Hessian that vanishes beside them.
+    """
+    coupled = jnp.any(~jnp.eye(len(A), dtype=bool) & (A != 0), axis=1)
+    top = jnp.max(jnp.where(coupled, abs(jnp.diagonal(A)), 0))
+    unit, peaks = jnp.where(top > 0, lax.rsqrt(top), 1), jnp.max(abs(A), axis=1)
+    return jnp.where(coupled, jnp.where(is_x, unit, 1 / unit / peaks), D)
+
+
 def _by_eigenvalues(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Array]:
     """Solve with the matrix in hand, scaled so that a change of units is not singularity."""
     rhs = vectors.ravel(b)
-    basis = jnp.eye(rhs.size, dtype=rhs.dtype)
+    basis, is_x = jnp.eye(rhs.size, dtype=rhs.dtype), jnp.arange(rhs.size) < vectors.size(b[0])
     A = jax.vmap(lambda e: vectors.ravel(apply(vectors.unravel(e, b))))(basis)
 
     def attempt(D: Array) -> tuple[Array, Array]:
+        """A solution and its last correction, which is infinite if the system looks singular."""
         D = _equilibrated(A, D)
         w, V = jnp.linalg.eigh(D[:, None] * A * D[None, :])
-        z = D * vectors.matmul(V, vectors.matmul(D * rhs, V) / w)
-        return z, jnp.fmax(jnp.min(abs(w)) / jnp.max(abs(w)), 0)
+        z = jnp.zeros_like(rhs)
+        # Refinement keeps the rounding of large multipliers out of the variables.
+        for _ in range(1 if b[1] is None else 4):
+            r = rhs - vectors.matmul(A, z)
+            change = D * vectors.matmul(V, vectors.matmul(D * r, V) / w)
+            z += change
+        regular = jnp.min(abs(w)) > 8 * eps * jnp.max(abs(w))
+        return z, jnp.where(regular, vectors.max_norm(jnp.where(is_x, change, 0)), jnp.inf)
 
     diagonal = abs(jnp.diagonal(A))
-    starts = [jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)]
-    if b[1] is not None:
-        # A small curvature may be a matter of units, or belong to a variable that the constraints
-        # hold. In the second case it is better to give all variables one scale.
-        coupled = jnp.any((basis == 0) & (A != 0), axis=1)
-        top = jnp.max(jnp.where(coupled, diagonal, 0))
-        is_x = jnp.arange(rhs.size) < vectors.size(b[0])
-        starts.append(jnp.where(coupled & is_x & (top > 0), lax.rsqrt(top), starts[0]))
-    z, regularity = jax.vmap(attempt)(jnp.stack(starts))
-    return vectors.unravel(z[jnp.argmax(regularity)], b), jnp.max(regularity) > 8 * eps
+    D = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
+    z, error = jax.vmap(attempt)(jnp.stack([D] if b[1] is None else [D, _levelled(A, is_x, D)]))
+    return vectors.unravel(z[jnp.argmin(error)], b), jnp.min(error) < jnp.inf
 
 
 def solve_symmetric(apply: Operator, b: Tree, ok: Array, eps: float) -> Tree:

@@ -23,6 +23,13 @@ def _times(u: Tree, v: Tree) -> Tree:
     return jax.tree.map(jnp.multiply, u, v)
 
 
+def _normalized(v: Tree) -> tuple[Tree, Array]:
+    """``v`` with a largest entry of one, and the factor that was taken out."""
+    unit = vectors.max_norm(v)
+    unit = jnp.where(unit > 0, unit, 1)
+    return vectors.scale(1 / unit, v), unit
+
+
 def _row_lengths(apply: Operator, columns: Tree) -> tuple[Tree, Tree]:
     """The lengths of the rows of A·diag(``columns``), from random products, and which rows of A
     act as those of I.
@@ -103,8 +110,8 @@ def _minres(apply: Operator, b: Tree, target: Array, budget: Array) -> tuple[Tre
     return z, k
 
 
-def _refined(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Array]:
-    """MINRES, again on the true residual for as long as rounding keeps that large."""
+def _refined(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Tree]:
+    """MINRES, again on the true residual for as long as rounding keeps that large; z and r."""
     size = vectors.norm(b)
 
     def improve(carry: tuple) -> tuple:
@@ -125,19 +132,36 @@ def _refined(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Array]:
         improve,
         (jnp.zeros_like(budget), budget, vectors.zeros(b), b),
     )
-    return z, vectors.norm(r) <= eps**0.4 * size
+    return z, r
 
 
 def solve(apply: Operator, b: Tree, eps: float) -> tuple[Tree, Array]:
     """Solve ``apply(z) = b``, and say whether that worked.
 
-    ``b`` is a pair: the part of the variables, and that of the multipliers or ``None``. One norm
-    judges the residual, so the rows are balanced first, and those of I are left out.
+    ``b`` is a pair: the part of the variables, and that of the multipliers or ``None``. The
+    system is tried as it is first, since balancing scatters clusters of eigenvalues, such as that
+    of a ridge penalty. Its residual must be small in balanced units too, or a block in small units
+    could stay unsolved. The rows of I are left out for the same reason.
     """
     D = _scales(apply, b)
-    known = jax.tree.map(lambda D, b: jnp.where(D == 0, b, 0), D, b)
-    right = _times(D, vectors.subtract(b, apply(known)))
-    unit = vectors.max_norm(right)
-    right = vectors.scale(1 / jnp.where(unit > 0, unit, 1), right)
-    z, ok = _refined(lambda v: _times(D, apply(_times(D, v))), right, eps)
-    return vectors.add(known, _times(D, z), unit), ok
+    coupled = jax.tree.map(lambda D: (D != 0).astype(D.dtype), D)
+    known = vectors.subtract(b, _times(coupled, b))
+    b = _times(coupled, vectors.subtract(b, apply(known)))
+    even, size = _normalized(_times(D, b))
+
+    def attempt(carry: tuple) -> tuple:
+        balanced = carry[0] > 0
+        S = vectors.where(balanced, D, coupled)
+        right, unit = _normalized(_times(S, b))
+        z, r = _refined(lambda v: _times(S, apply(_times(S, v))), right, eps)
+        ok = vectors.norm(r) <= eps**0.4 * vectors.norm(right)
+        if b[1] is not None:
+            # Balanced multipliers may be so large that their rounding swamps the variables.
+            terms = vectors.norm(right[1]) + vectors.norm(z[0])
+            ok &= ~balanced | (vectors.norm(r[1]) <= eps**0.4 * terms)
+        left = vectors.scale(1 / size, _times(D, vectors.scale(unit, r)))
+        ok &= vectors.norm(vectors.where(balanced, r, left)) <= eps**0.4 * vectors.norm(even)
+        return carry[0] + 1, vectors.add(known, _times(S, z), unit), ok
+
+    start = jnp.zeros((), jnp.int32), known, jnp.zeros((), bool)
+    return lax.while_loop(lambda carry: (carry[0] < 2) & ~carry[2], attempt, start)[1:]
