@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import qnopt
 from qnopt.tracing import cpu, equations
+from qnopt.tracing.tuning import call_tuned
 from tests.problems import rosenbrock, sampled
 
 pytestmark = pytest.mark.optimized
@@ -61,9 +62,45 @@ def test_every_listed_primitive_compiles_in_one_kernel():
     x = jnp.array([0.1, 0.2, 0.4, 0.3])
     used = {e.primitive.name for e in equations(jax.make_jaxpr(every_safe_primitive)(x).jaxpr)}
     assert used >= cpu.ELEMENTWISE | cpu.REDUCTIONS
-    tuned = jax.jit(lambda x: cpu.call_tuned(lambda a: every_safe_primitive(*a), [x]))
+    tuned = jax.jit(lambda x: call_tuned(lambda a: every_safe_primitive(*a), [x]))
     assert tuned.lower(x).as_text().count(TAG) == 1
     assert_allclose(tuned(x), jax.jit(every_safe_primitive)(x), rtol=1e-12)
+
+
+def halvings(a, floor):
+    """How often ``a`` can be halved before it is below ``floor``, and the tanh of what is left."""
+
+    def count(arrays):
+        left, k = lax.while_loop(
+            lambda s: s[0] >= arrays[1], lambda s: (s[0] / 2, s[1] + 1), (arrays[0], 0)
+        )
+        return k, jnp.tanh(left)
+
+    return call_tuned(count, [a, floor])
+
+
+def test_nested_batches_are_one_kernel():
+    a, floors = np.array([[9.0, 1e6], [0.5, 33.0], [2.0, 4.0]]), np.array([1.0, 3.0, 0.1, 50.0])
+    table = jax.jit(jax.vmap(jax.vmap(jax.vmap(halvings, (None, 0)), (0, None)), (1, None)))
+    assert table.lower(a, floors).as_text().count(TAG) == 1
+    right = np.maximum(np.floor(np.log2(a.T[..., None] / floors)) + 1, 0)
+    assert_allclose(table(a, floors)[0], right)
+    assert table(a[:0], floors)[0].shape == (2, 0, 4)
+
+
+def test_an_unused_output_is_not_computed():
+    assert "tanh" in jax.jit(halvings).lower(9.0, 1.0).as_text()
+    assert "tanh" not in jax.jit(lambda *a: halvings(*a)[0]).lower(9.0, 1.0).as_text()
+
+
+@pytest.mark.exhaustive
+def test_a_lane_does_not_depend_on_its_neighbours():
+    solve = jax.jit(jax.vmap(lambda x: qnopt.minimize(rosenbrock, x)))
+    starts = DATA[:5, :2]
+    others = np.array([[np.nan, 0], [1, 1], [1e150, 0], [-30, 40], starts[0]])
+    first, last = solve(starts), solve(others)
+    for field in ("x", "fun", "nfev", "status"):
+        assert np.array_equal(getattr(first, field)[0], getattr(last, field)[-1])
 
 
 UNSAFE = {
@@ -109,7 +146,7 @@ def test_the_switch_gives_the_plain_loop(monkeypatch):
 def test_flags_that_change_the_compiler_give_the_plain_loop(flags, merged, monkeypatch):
     x = jnp.ones(2)  # XLA has read its flags by now.
     monkeypatch.setenv("XLA_FLAGS", flags)
-    lowered = jax.jit(lambda x: cpu.call_tuned(lambda a: jnp.sin(*a), [x])).lower(x)
+    lowered = jax.jit(lambda x: call_tuned(lambda a: jnp.sin(*a), [x])).lower(x)
     assert (TAG in lowered.as_text()) == merged
 
 

@@ -11,10 +11,11 @@ from qnopt.linalg.patterns import Structure
 from qnopt.tracing import flat_calls
 from qnopt.tracing.closures import LiveRef
 from qnopt.tracing.components import Skeleton, is_traced, is_transformed, split, without_derivatives
-from qnopt.tracing.cpu import call_tuned, has_matrix_products
+from qnopt.tracing.cpu import has_matrix_products
 from qnopt.tracing.freezing import CONTAINERS
 from qnopt.tracing.jaxprs import equations
 from qnopt.tracing.program import CACHE_SIZE, Code, codes_in, trace
+from qnopt.tracing.tuning import call_tuned
 
 _INERT = (bool, int, float, str, Code, LiveRef, Structure)
 

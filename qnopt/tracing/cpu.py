@@ -9,7 +9,6 @@ others. Other platforms get the plain loop, as do effects, symbolic shapes, unkn
 ``QNOPT_SINGLE_KERNEL=0``.
 """
 
-import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -96,7 +95,13 @@ def _is_safe(equation: Any, limit: float) -> bool:
     return name in ELEMENTWISE and elements <= limit and all(_is_safe(e, limit) for e in inner)
 
 
-def _is_enabled() -> bool:
+def fits_one_kernel(jaxpr: Any) -> bool:
+    """Whether all of ``jaxpr`` may be in a tagged call."""
+    safe = all(_is_safe(equation, _PARALLEL_ELEMENTS) for equation in jaxpr.eqns)
+    return safe and _are_numbers(jaxpr.invars)
+
+
+def is_enabled() -> bool:
     """With several devices, XLA may put communication anywhere that it splits an array."""
     mesh = jax.sharding.get_abstract_mesh()
     local = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
@@ -117,7 +122,7 @@ def _corner(array: Any) -> Any:
     return lax.convert_element_type(array.real if jnp.iscomplexobj(array) else array, np.float32)
 
 
-def _tagged(function: Flat, *arrays: Any) -> list[Any]:
+def as_kernel(function: Flat, *arrays: Any) -> list[Any]:
     """``function(*arrays)`` as one kernel.
 
     XLA aborts the process if a tagged call has an operand that it does not read. So one more
@@ -154,11 +159,11 @@ def _stretches(jaxpr: Any) -> Iterator[tuple[bool, list[Any]]]:
     return ((turn % 2 == 0, groups[turn]) for turn in sorted(groups))
 
 
-def _in_stretches(jaxpr: Any, consts: Sequence[Any], *arrays: Any) -> list[Any]:
+def in_stretches(jaxpr: Any, consts: Sequence[Any], *arrays: Any) -> list[Any]:
     """Evaluate ``jaxpr`` with each long stretch of safe operations as one kernel."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arrays], strict=True))
 
-    def as_kernel(group: list[Any]) -> None:
+    def merge(group: list[Any]) -> None:
         members = set(map(id, group))
         others = (e.invars for e in jaxpr.eqns if id(e) not in members)
         wanted = {var for atoms in (jaxpr.outvars, *others) for var in _variables(atoms)}
@@ -168,11 +173,11 @@ def _in_stretches(jaxpr: Any, consts: Sequence[Any], *arrays: Any) -> list[Any]:
         def stretch(*values: Any) -> list[Any]:
             return read(execute(group, dict(zip(inputs, values, strict=True))), outputs)
 
-        known.update(zip(outputs, _tagged(stretch, *read(known, inputs)), strict=True))
+        known.update(zip(outputs, as_kernel(stretch, *read(known, inputs)), strict=True))
 
     for safe, group in _stretches(jaxpr):
         if safe and len(group) >= _SHORTEST_STRETCH:
-            as_kernel(group)
+            merge(group)
         else:
             execute(group, known, _bind_looking_into_loops)
     return read(known, jaxpr.outvars)
@@ -188,35 +193,9 @@ def _bind_looking_into_loops(equation: Any, *inputs: Any) -> Any:
     j = i + equation.params["body_nconsts"]
     return lax.while_loop(
         lambda carry: ir.jaxpr_as_fun(test)(*inputs[:i], *carry)[0],
-        lambda carry: _in_stretches(body.jaxpr, body.consts, *inputs[i:j], *carry),
+        lambda carry: in_stretches(body.jaxpr, body.consts, *inputs[i:j], *carry),
         list(inputs[j:]),
     )
-
-
-def _batchable(tagged: Flat, plain: Flat, lane_by_lane: bool) -> Flat:
-    """``tagged``, with a rule for ``vmap``, which would grow its arrays past the safe size.
-
-    Taking the lanes in turn inside one kernel also spares each the wait for the slowest.
-    """
-    function = jax.custom_batching.custom_vmap(lambda *arrays: tagged(*arrays))
-
-    @function.def_vmap
-    def batch(size: int, batched: list[bool], *arrays: Any) -> tuple[list[Any], list[bool]]:
-        def in_turn(*arrays: Any) -> list[Any]:
-            def lane(own: list[Any]) -> list[Any]:
-                supply = iter(own)
-                pairs = zip(arrays, batched, strict=True)
-                return plain(*(next(supply) if is_own else a for a, is_own in pairs))
-
-            return lax.map(lane, [a for a, is_own in zip(arrays, batched, strict=True) if is_own])
-
-        if lane_by_lane:
-            outputs = _batchable(functools.partial(_tagged, in_turn), in_turn, True)(*arrays)
-        else:
-            outputs = jax.vmap(plain, [0 if is_own else None for is_own in batched])(*arrays)
-        return outputs, [True] * len(outputs)
-
-    return lambda *arrays: function(*arrays)
 
 
 def has_matrix_products(jaxpr: Any) -> bool:
@@ -227,41 +206,10 @@ def has_matrix_products(jaxpr: Any) -> bool:
     )
 
 
-def _has_symbolic_sizes(jaxpr: Any) -> bool:
+def has_symbolic_sizes(jaxpr: Any) -> bool:
+    """Whether any size is left open, as in an exported function."""
     shapes = (getattr(var.aval, "shape", ()) for var in (*jaxpr.constvars, *jaxpr.invars))
     return any(jax.export.is_symbolic_dim(n) for shape in shapes for n in shape) or any(
         equation.primitive.name == "dim_as_value" or _elements(equation) == math.inf
         for equation in equations(jaxpr)
     )
-
-
-def call_tuned(
-    function: Callable[[list[Any]], Any], arrays: list[Any], lock_step: bool = False
-) -> Any:
-    """``function(arrays)`` in as few kernels as is safe, if the platform is a CPU.
-
-    Under ``vmap``, a function that is one kernel takes the lanes in turn, unless ``lock_step``.
-    """
-    if not _is_enabled():
-        return function(arrays)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
-    jaxpr, count = closed.jaxpr, len(closed.consts)
-
-    def plain(*operands: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
-
-    def in_stretches(*operands: Any) -> list[Any]:
-        return _in_stretches(jaxpr, operands[:count], *operands[count:])
-
-    operands = [*closed.consts, *arrays]
-    if jaxpr.effects or _has_symbolic_sizes(jaxpr):
-        outputs = plain(*operands)
-    else:
-        whole = all(_is_safe(equation, _PARALLEL_ELEMENTS) for equation in jaxpr.eqns)
-        whole &= _are_numbers([*jaxpr.constvars, *jaxpr.invars])
-        tagged = functools.partial(_tagged, plain) if whole else in_stretches
-        # Derivatives would add operands that nothing checks, so they take the plain loop.
-        tuned = jax.custom_jvp(_batchable(tagged, plain, whole and not lock_step))
-        tuned.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-        outputs = lax.platform_dependent(*operands, cpu=tuned, default=plain)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

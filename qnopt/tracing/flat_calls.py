@@ -14,9 +14,10 @@ import numpy as np
 
 from qnopt.linalg import Tree
 from qnopt.tracing.components import Skeleton, split
-from qnopt.tracing.cpu import NEWEST_TESTED, call_tuned
+from qnopt.tracing.cpu import NEWEST_TESTED
 from qnopt.tracing.program import CACHE_SIZE
 from qnopt.tracing.translation import as_numpy, translated
+from qnopt.tracing.tuning import call_tuned
 
 # LLVM's optimizer is half of a compilation. A program that runs for microseconds does not repay it.
 QUICK = {"xla_backend_optimization_level": 0}
