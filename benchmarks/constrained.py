@@ -206,7 +206,7 @@ def time_large() -> None:
     }
     calls["scipy"] = with_scipy
     answers = {name: call() for name, call in calls.items()}
-    times, rows = timing.warm_times(calls, seconds=15, rounds=15), []
+    times, rows = timing.repeated(calls, seconds=10), []
     for name, (x, iterations) in answers.items():
         x = np.asarray(x)
         projected = abs(np.clip(x - value_and_grad(x)[1], lower, upper) - x).max()

@@ -81,7 +81,7 @@ def batch(count: int) -> None:
         fits = jax.jit(jax.vmap(lambda y, solve=solve: solve(partial(_decay, y=y), _START)))
         first[name] = timing.cold(partial(fits, curves))
         calls[name] = partial(fits.lower(curves).compile(), curves)
-    warm = timing.warm_times(calls, seconds=3)
+    warm = timing.repeated(calls, seconds=3)
     best = _polished(np.asarray(first["optimistix"][1][0]), np.asarray(curves))
     rows = [
         {

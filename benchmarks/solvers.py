@@ -126,9 +126,9 @@ def _jaxopt(factory: Any, fun: Function, x0: jax.Array, settings: Settings) -> A
     )
 
 
-def _optimistix(
-    base: Any, fun: Function, x0: jax.Array, settings: Settings, **options: Any
-) -> Answer:
+def optimistix_solver(base: Any, settings: Settings, **options: Any) -> Any:
+    """A quasi-Newton method of Optimistix that stops as the ``settings`` say."""
+
     class Solver(base):
         def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
             done = state.terminate
@@ -140,9 +140,15 @@ def _optimistix(
 
     # With a gradient tolerance its own rule is left only to end a solve that has stalled.
     tolerance = _OPTIMISTIX_TOLERANCE if settings.gtol is None else 1e-15
+    return Solver(rtol=tolerance, atol=tolerance, **options)
+
+
+def _optimistix(
+    base: Any, fun: Function, x0: jax.Array, settings: Settings, **options: Any
+) -> Answer:
     solution: Any = optimistix.minimise(
         lambda x, _: fun(x),
-        Solver(rtol=tolerance, atol=tolerance, **options),
+        optimistix_solver(base, settings, **options),
         x0,
         max_steps=_OPTIMISTIX_STEPS_PER_ITERATION * settings.maxiter,
         throw=False,

@@ -5,7 +5,8 @@
 
 first call  Trace, compile and run, with JAX started and its caches emptied. The least of two
             tries, or one try if that is slow.
-warm        The least time of the compiled solve; the contenders take turns.
+warm        The least time of the compiled solve in a run, in which the contenders take turns.
+            Times and their ratios are the medians of five runs.
 memory      XLA's temporaries and outputs. For L-BFGS also in vectors of length n.
 reached     Whether the largest gradient entry at the answer, computed afresh, is within the
             tolerance. For a batch, the share of starts within 250 iterations; 99 % counts as
@@ -46,7 +47,7 @@ class Measurement:
     """One contender on one workload. Times are in seconds and memory in bytes."""
 
     first: float | None
-    warm: float
+    warm: np.ndarray
     memory: int | None
     iterations: float
     share: float
@@ -69,7 +70,7 @@ def measure(workload: Workload, names: list[str], seconds: float = 1.5) -> dict[
             again, _ = timing.cold(partial(_first_call, workload, name, starts[name]))
             first[name] = min(first[name], again)
     calls = {name: partial(runners[name].run, starts[name]) for name in names}
-    warm = timing.warm_times(calls, seconds)
+    warm = timing.repeated(calls, seconds)
 
     gradients = jax.jit(jax.vmap(jax.grad(workload.fun), (0, *[None] * len(workload.args))))
     measurements = {}
@@ -127,7 +128,7 @@ def _row(workload: Workload, name: str, m: Measurement, ours: Measurement | None
 def _summary(method: str, results: dict[str, Measurement]) -> dict[str, Any]:
     ours, optimistix = results[f"qnopt:{method}"], results.get(f"optimistix:{method}")
     peers = {name: m.warm for name, m in results.items() if m.reached and m is not ours}
-    fastest = min(peers, key=peers.__getitem__, default="")
+    fastest = min(peers, key=lambda name: np.median(peers[name]), default="")
     lead = tables.ratio(peers.get(fastest), ours.warm)
     return {
         "qnopt": tables.duration(ours.warm),

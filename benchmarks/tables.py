@@ -6,6 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from statistics import geometric_mean
 
+import numpy as np
+
+Figure = float | np.ndarray | None
+
 _PACKAGES = ("qnopt", "jax", "scipy", "optimistix", "optax", "jaxopt")
 _ABSENT = "–"
 
@@ -21,9 +25,10 @@ def print_table(title: str, rows: Sequence[Mapping[str, object]]) -> None:
     print(flush=True)
 
 
-def duration(seconds: float | None) -> str | None:
-    """A time to three digits, with its unit."""
-    return _with_unit(seconds, {"s": 1, "ms": 1e-3, "µs": 1e-6})
+def duration(seconds: Figure) -> str | None:
+    """A time to three digits, with its unit. Of several runs, the median."""
+    median = None if seconds is None else float(np.median(seconds))
+    return _with_unit(median, {"s": 1, "ms": 1e-3, "µs": 1e-6})
 
 
 def size(nbytes: float | None) -> str | None:
@@ -31,9 +36,11 @@ def size(nbytes: float | None) -> str | None:
     return _with_unit(nbytes, {"GB": 1e9, "MB": 1e6, "kB": 1e3, "B": 1})
 
 
-def ratio(numerator: float | None, denominator: float | None) -> str | None:
-    """A quotient, or None if either part is missing."""
-    return f"{numerator / denominator:.2f}" if numerator and denominator else None
+def ratio(numerator: Figure, denominator: Figure) -> str | None:
+    """A quotient, or None if either part is missing. Of several runs, the median of theirs."""
+    if numerator is None or denominator is None or not np.all(numerator * denominator):
+        return None
+    return f"{np.median(numerator / denominator):.2f}"
 
 
 def mean_ratio(pairs: Iterable[tuple[float | None, float | None]]) -> str | None:

@@ -7,8 +7,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
+
+_RUNS = 5
 
 
 def timed(call: Callable[[], T]) -> tuple[float, T]:
@@ -48,6 +51,12 @@ def warm_times(
             while sum(samples[name]) < seconds * turn / rounds:
                 samples[name].append(timed(call)[0])
     return {name: min(times) for name, times in samples.items()}
+
+
+def repeated(calls: Mapping[str, Callable[[], Any]], seconds: float = 1.5) -> dict[str, np.ndarray]:
+    """The `warm_times` of five runs, which share the `seconds`."""
+    runs = [warm_times(calls, seconds / _RUNS, rounds=2) for _ in range(_RUNS)]
+    return {name: np.array([run[name] for run in runs]) for name in calls}
 
 
 def working_memory(compiled: jax.stages.Compiled) -> int | None:
