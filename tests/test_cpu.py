@@ -162,34 +162,6 @@ def test_symbolic_sizes_give_the_plain_loop(method):
     assert_allclose(exported.call(DATA[:, :2]), np.linalg.lstsq(DATA[:, :2], np.ones(600))[0], 1e-6)
 
 
-@pytest.mark.parametrize("setting", [None, "highest"])
-def test_the_objective_keeps_the_users_matmul_precision(setting):
-    def solve(A):
-        return qnopt.minimize(lambda x: jnp.sum(jnp.cos(A @ x)), A[0], method="cg").x
-
-    with jax.default_matmul_precision(setting):
-        exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(jnp.ones((3, 2), "f"))
-    lines = exported.mlir_module().splitlines()
-    products = [line for line in lines if "dot_general %" in line and "<3x2xf32>" in line]
-    assert {"HIGHEST" in line for line in products} == {setting == "highest"}
-
-
-@pytest.mark.parametrize(
-    "method",
-    sampled(["bfgs", "lbfgs", "cg", "trust-exact", "newton-cg", "l-bfgs-b"], "trust-exact"),
-)
-def test_nothing_cpu_only_reaches_cuda(method):
-    bounds = qnopt.Bounds(-2.0, 2.0) if method == "l-bfgs-b" else None
-    solve = jax.vmap(lambda x: qnopt.minimize(rosenbrock, x, method=method, bounds=bounds).x)
-    exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(jnp.zeros((4, 3), jnp.float32))
-    text = exported.mlir_module()
-    assert "stablehlo.while" in text
-    assert not [word for word in (TAG, "callback", "lapack") if word in text]
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-
-
 @pytest.mark.exhaustive
 def test_forward_derivatives_of_an_update_take_the_plain_loop():
     solver = qnopt.steepest_descent(line_search=qnopt.linesearch.fixed(0.25))

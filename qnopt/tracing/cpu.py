@@ -21,7 +21,7 @@ from jax import lax
 from jax.extend import core as ir
 
 from qnopt.linalg.vectors import LIBRARY_SIZE
-from qnopt.tracing.jaxprs import bind, equations, execute, read
+from qnopt.tracing.jaxprs import bind, equations, execute, is_single_loop, read, while_operands
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -184,17 +184,14 @@ def in_stretches(jaxpr: Any, consts: Sequence[Any], *arrays: Any) -> list[Any]:
 
 
 def _bind_looking_into_loops(equation: Any, *inputs: Any) -> Any:
-    if equation.primitive.name != "while" or equation.effects:
+    if not is_single_loop(equation):
         return bind(equation, *inputs)
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-    if test.out_avals[0].shape:  # a loop under vmap, with a condition for each lane
-        return bind(equation, *inputs)
-    i = equation.params["cond_nconsts"]
-    j = i + equation.params["body_nconsts"]
+    for_test, for_body, first = while_operands(equation, inputs)
     return lax.while_loop(
-        lambda carry: ir.jaxpr_as_fun(test)(*inputs[:i], *carry)[0],
-        lambda carry: in_stretches(body.jaxpr, body.consts, *inputs[i:j], *carry),
-        list(inputs[j:]),
+        lambda carry: ir.jaxpr_as_fun(test)(*for_test, *carry)[0],
+        lambda carry: in_stretches(body.jaxpr, body.consts, *for_body, *carry),
+        list(first),
     )
 
 

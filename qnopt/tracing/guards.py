@@ -32,7 +32,7 @@ from qnopt.tracing.hazards import (
     body_of,
     is_inexact,
 )
-from qnopt.tracing.jaxprs import bind
+from qnopt.tracing.jaxprs import bind, while_operands
 
 _PLAIN = """
     abs add and broadcast_in_dim convert_element_type eq ge gt le lt max min ne neg not or select_n
@@ -146,12 +146,11 @@ def _scan(names: Names, equation: Any, inputs: list[_Twins]) -> list[_Twins]:
 
 def _while(names: Names, equation: Any, inputs: list[_Twins]) -> list[_Twins]:
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-    i = equation.params["cond_nconsts"]
-    j = i + equation.params["body_nconsts"]
+    for_test, for_body, first = while_operands(equation, inputs)
     return lax.while_loop(
-        lambda carry: ir.jaxpr_as_fun(test)(*(a.here for a in (*inputs[:i], *carry)))[0],
-        lambda carry: _call(names, body, *inputs[i:j], *carry),
-        [a.filled() for a in inputs[j:]],
+        lambda carry: ir.jaxpr_as_fun(test)(*(a.here for a in (*for_test, *carry)))[0],
+        lambda carry: _call(names, body, *for_body, *carry),
+        [a.filled() for a in first],
     )
 
 

@@ -39,6 +39,20 @@ def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
     return params["num_consts"], params["num_carry"]
 
 
+def is_single_loop(equation: Any) -> bool:
+    """Whether it is a ``while`` with no effects and one condition, not one for each lane."""
+    if equation.primitive.name != "while" or equation.effects:
+        return False
+    return not equation.params["cond_jaxpr"].out_avals[0].shape
+
+
+def while_operands(equation: Any, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
+    """Those that only its condition reads, those that only its body reads, and those carried."""
+    i = equation.params["cond_nconsts"]
+    j = i + equation.params["body_nconsts"]
+    return inputs[:i], inputs[i:j], inputs[j:]
+
+
 def bind(equation: Any, *inputs: Any) -> Any:
     """Apply ``equation`` to ``inputs``."""
     with equation.ctx.manager:

@@ -2,7 +2,8 @@
 
 It is a JAX primitive that holds the function's jaxpr. ``vmap`` only notes which operands have
 lanes, and outputs that nobody reads are dropped. Then a CPU gets the kernels of
-`qnopt.tracing.cpu`, and any other platform the plain program. Only that version is ever traced.
+`qnopt.tracing.cpu`, and any other platform the loops of `qnopt.tracing.packing`. Only that version
+is ever traced.
 """
 
 import functools
@@ -17,6 +18,8 @@ from jax.interpreters import batching, mlir, partial_eval
 
 from qnopt.tracing import cpu
 from qnopt.tracing.cpu import Flat
+from qnopt.tracing.jaxprs import evaluated
+from qnopt.tracing.packing import bind_packing_loops
 
 
 class Batch(NamedTuple):
@@ -61,6 +64,12 @@ def _on_cpu(*arrays: Any, jaxpr: Any, batches: Sequence[Batch], lock_step: bool)
     return cpu.in_stretches(jaxpr, (), *arrays)
 
 
+def _elsewhere(*arrays: Any, jaxpr: Any, batches: Sequence[Batch], lock_step: bool) -> list[Any]:
+    if batches:  # A launch is then shared by all lanes.
+        return _plain(*arrays, jaxpr=jaxpr, batches=batches, lock_step=True)
+    return evaluated(ir.ClosedJaxpr(jaxpr, ()), bind_packing_loops, *arrays)
+
+
 def _output_types(*_: Any, jaxpr: Any, batches: Sequence[Batch], lock_step: bool) -> list[Any]:
     types = [var.aval for var in jaxpr.outvars]
     for batch in batches:
@@ -95,7 +104,7 @@ def _primitive() -> ir.Primitive:
     call.def_abstract_eval(_output_types)
     batching.primitive_batchers[call] = _batched
     partial_eval.dce_rules[call] = _pruned
-    mlir.register_lowering(call, mlir.lower_fun(_plain))
+    mlir.register_lowering(call, mlir.lower_fun(_elsewhere))
     mlir.register_lowering(call, mlir.lower_fun(_on_cpu), platform="cpu")
     return call
 
@@ -103,9 +112,9 @@ def _primitive() -> ir.Primitive:
 def call_tuned(
     function: Callable[[list[Any]], Any], arrays: list[Any], lock_step: bool = False
 ) -> Any:
-    """``function(arrays)`` in as few kernels as is safe, if the platform is a CPU.
+    """``function(arrays)`` in as few kernels as is safe.
 
-    Under ``vmap``, a function that is one kernel takes the lanes in turn, unless ``lock_step``.
+    Under ``vmap``, a function that is one CPU kernel takes the lanes in turn, unless ``lock_step``.
     """
     if not cpu.is_enabled():
         return function(arrays)
