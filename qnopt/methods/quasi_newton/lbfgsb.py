@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from qnopt.checks import check_period
 from qnopt.core import FIRST_STEP, STEP_GROWTH, Solver, Tolerances
-from qnopt.linalg import Tree, vectors
+from qnopt.linalg import Tree, matmul, vectors
 from qnopt.linalg.factorizations import gauss_jordan
 from qnopt.linalg.ring_buffer import combine_rows, row_products, split_products
 from qnopt.linesearch.choice import LineSearchLike, as_line_search
@@ -45,16 +45,50 @@ class BoundedMemory(NamedTuple):
         return self.pairs.inverse_hessian()
 
 
+def _weights(memory: BoundedMemory) -> Array:
+    """The factors, as (2, m), that scale each pair to sᵀy = 1, which leaves B as it is."""
+    size = jnp.where(memory.pairs.sy > 0, lax.rsqrt(memory.scale * memory.pairs.sy), 0)
+    return jnp.stack([size, size * (memory.scale / memory.pairs.unit)])
+
+
+class _Explicit:
+    """The model as a matrix, by one BFGS update for each pair. It suits n ≤ 2m."""
+
+    def __init__(self, memory: BoundedMemory) -> None:
+        weights, rows = _weights(memory), jax.vmap(vectors.ravel)(memory.pairs.rows)
+        m, n, updates = weights.shape[1], rows.shape[1], memory.pairs.updates
+        pairs = weights.T[:, :, None] * rows.reshape(m, 2, n)
+
+        def updated(k: Array, B: Array) -> Array:
+            s, y = lax.dynamic_index_in_dim(pairs, k % m, keepdims=False)
+            Bs = matmul(B, s)
+            sBs = vectors.dot(s, Bs)
+            change = y[:, None] * y[None, :] - Bs[:, None] * (Bs / sBs)[None, :]
+            return jnp.where(sBs > 0, B + change, B)
+
+        self.identity = jnp.eye(n, dtype=rows.dtype)
+        self.B = lax.fori_loop(jnp.maximum(updates - m, 0), updates, updated, self.identity)
+
+    def cauchy_time(self, room: Box, g: Tree, times: Tree) -> Array:
+        return cauchy.cauchy_time(room, g, times, vectors.ravel, self.identity - self.B)
+
+    def minimum_on_face(self, active: Tree, p: Tree, g: Tree) -> Tree:
+        fixed = jax.tree.map(lambda active, p: jnp.where(active, p, 0), active, p)
+        free = jnp.concatenate([~a.reshape(-1) for a in jax.tree.leaves(active)])
+        right = jnp.where(free, -vectors.ravel(g) - matmul(self.B, vectors.ravel(fixed)), 0)
+        B = jnp.where(free[:, None] & free[None, :], self.B, self.identity)
+        return vectors.add(fixed, vectors.unravel(gauss_jordan(B, right[:, None])[:, 0], p))
+
+
 class _Compact:
-    """The model at one point. Each pair is scaled to sᵀy = 1, which leaves B as it is."""
+    """The model as its pairs, in O(mn) space."""
 
     def __init__(self, memory: BoundedMemory) -> None:
         pairs, m = memory.pairs, len(memory.with_s)
         self.rows, self.with_s, self.stored = pairs.rows, memory.with_s, pairs.sy > 0
         age = (pairs.updates - 1 - jnp.arange(m, dtype=jnp.int32)) % m
         self.newer = age[:, None] < age[None, :]
-        size = jnp.where(self.stored, lax.rsqrt(memory.scale * pairs.sy), 0)
-        self.weights = jnp.concatenate([size, size * (memory.scale / pairs.unit)])
+        self.weights = _weights(memory).reshape(-1)
 
     def times(self, v: Tree) -> Array:
         """Wv."""
@@ -148,7 +182,10 @@ class LBFGSB(Model):
     def propose(self, problem: Problem, memory: BoundedMemory, step: Step) -> Proposal:
         box, g = problem.smooth_piece(step.x, step.g)
         memory = self._update(box, g, memory, step)
-        model, room, g = _Compact(memory), box.around(step.x), vectors.scale(memory.scale, g)
+        # A matrix over the raveled variables would gather leaves that are split over devices.
+        few = vectors.size(g) <= 2 * len(memory.with_s) and jax.device_count() == 1
+        model = _Explicit(memory) if few else _Compact(memory)
+        room, g = box.around(step.x), vectors.scale(memory.scale, g)
         times = cauchy.breakpoints(room, g)
         t = model.cauchy_time(room, g, times)
         active = cauchy.reached(times, t)
