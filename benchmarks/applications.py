@@ -2,6 +2,7 @@
 
     python -m benchmarks.applications
     python -m benchmarks.applications bilevel
+    JAX_NUM_CPU_DEVICES=2 python -m benchmarks.applications devices
 
 likelihoods  1,000 maximum-likelihood fits of Student's t to 100 samples each, under jax.vmap. The
              scale is at least 0.01, and the degrees of freedom lie between 1 and 30; that upper
@@ -9,6 +10,7 @@ likelihoods  1,000 maximum-likelihood fits of Student's t to 100 samples each, u
              entry of its projected gradient, computed afresh, exceeds 1e-6; a contender, if 99 % of
              its fits have. JAXopt runs under lax.map, since under vmap it takes over a minute
              on a CPU. SciPy loops over the first 64, and its time is scaled up.
+devices      The same fits under jax.shard_map, on one device and on all.
 bilevel      The gradient of the validation loss of a logistic regression on scikit-learn's breast
              cancer data, in the logarithms of its 30 ridge weights. Each contender solves to a
              largest gradient entry of 1e-8 and differentiates the solution implicitly. It has
@@ -77,15 +79,23 @@ def _fit_by_scipy(batch: np.ndarray) -> Callable[[], np.ndarray]:
     return lambda: np.array([solve(x0, (samples,)).x for x0, samples in pairs])
 
 
+def _t_samples() -> jax.Array:
+    rng = np.random.default_rng(0)
+    location, scale, freedom = rng.uniform([-1, 0.5, 2], [1, 2, 12], (_FITS, 3)).T[..., None]
+    return jnp.asarray(location + scale * rng.standard_t(freedom, (_FITS, _SAMPLES)))
+
+
+@jax.vmap
+def _fits_by_qnopt(samples: jax.Array) -> jax.Array:
+    x0, bounds = _t_start(samples), qnopt.Bounds(_LOWER, _UPPER)
+    return qnopt.minimize(
+        _t_loss, x0, (samples,), bounds=bounds, gtol=_FIT_GTOL, maxiter=_MAXITER
+    ).x
+
+
 def likelihoods() -> None:
     """Many small fits with bounds."""
-    rng, box = np.random.default_rng(0), (_LOWER, _UPPER)
-    location, scale, freedom = rng.uniform([-1, 0.5, 2], [1, 2, 12], (_FITS, 3)).T[..., None]
-    batch = jnp.asarray(location + scale * rng.standard_t(freedom, (_FITS, _SAMPLES)))
-
-    def by_qnopt(samples: jax.Array) -> jax.Array:
-        options: Any = {"bounds": qnopt.Bounds(*box), "gtol": _FIT_GTOL, "maxiter": _MAXITER}
-        return qnopt.minimize(_t_loss, _t_start(samples), (samples,), **options).x
+    batch, box = _t_samples(), (_LOWER, _UPPER)
 
     def by_jaxopt(samples: jax.Array) -> jax.Array:
         options = {"maxiter": _MAXITER, "tol": _FIT_GTOL, "implicit_diff": False, "verbose": False}
@@ -93,7 +103,7 @@ def likelihoods() -> None:
 
     calls: dict[str, Callable[[], Any]] = {}
     first = {}
-    solves = {"qnopt": jax.vmap(by_qnopt), "jaxopt:l-bfgs-b": partial(jax.lax.map, by_jaxopt)}
+    solves: Any = {"qnopt": _fits_by_qnopt, "jaxopt:l-bfgs-b": partial(jax.lax.map, by_jaxopt)}
     for name, solve in solves.items():
         first[name], calls[name] = timing.cold(partial(_compiled, solve, batch))
     calls["scipy:l-bfgs-b"] = _fit_by_scipy(np.asarray(batch[:_SCIPY_FITS]))
@@ -112,6 +122,24 @@ def likelihoods() -> None:
     times = timing.repeated(calls, seconds=3)
     times["scipy:l-bfgs-b"] *= _FITS / _SCIPY_FITS
     _report(f"{_FITS:,} bounded maximum-likelihood fits", times, rows)
+
+
+def devices() -> None:
+    """The same fits under ``shard_map``, on one device and on all."""
+    calls, batch, rows = {}, _t_samples(), jax.P("fits")
+    for count in sorted({1, jax.device_count()}):
+        mesh = jax.sharding.Mesh(jax.devices()[:count], "fits")
+        solve = jax.shard_map(
+            _fits_by_qnopt, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+        )
+        share = jax.device_put(batch[: _FITS // count * count], jax.NamedSharding(mesh, rows))
+        calls[str(count)] = _compiled(solve, share)
+    times = timing.repeated(calls)
+    table = [
+        {"devices": n, "warm": tables.duration(t), "speed-up": tables.ratio(times["1"], t)}
+        for n, t in times.items()
+    ]
+    tables.print_table("The fits, spread over devices", table)
 
 
 def _logistic(w: jax.Array, data: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -200,4 +228,4 @@ def bilevel() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, likelihoods, bilevel)
+    run_parts(__doc__, likelihoods, devices, bilevel)

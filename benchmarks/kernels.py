@@ -76,7 +76,9 @@ class CompiledText:
         count: Counter[str] = Counter()
         for kind, called in (operation for name in names for operation in self._operations(name)):
             if kind == "conditional":
-                count += max(map(self.launches, called), key=Counter.total)
+                sides = list(map(self.launches, called))
+                longest = max(sides, key=Counter[str].total)
+                count += longest
             elif kind in ("while", "call"):
                 count += self.launches(*called)
             else:
@@ -100,7 +102,8 @@ def _row(name: str) -> dict[str, Any]:
     place = jax.sharding.SingleDeviceSharding(_gpu())
     x0 = jax.ShapeDtypeStruct(w.x0.shape, w.x0.dtype, sharding=place)
     lowered = jax.jit(lambda x0: solve(w.fun, x0, Settings(3000, w.gtol)).x).lower(x0)
-    program = CompiledText(lowered.compile({"xla_gpu_autotune_level": 0}).as_text())
+    untuned: Any = {"xla_gpu_autotune_level": 0}  # Tuning would run kernels.
+    program = CompiledText(lowered.compile(untuned).as_text() or "")
     count = program.launches(*program.main_loop(program.entry))
     if not count:
         raise RuntimeError(f"No loop of {name} evaluates the objective. Has XLA's text changed?")

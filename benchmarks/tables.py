@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from statistics import geometric_mean
 
+import jax
 import numpy as np
 
 Figure = float | np.ndarray | None
@@ -52,6 +53,7 @@ def mean_ratio(pairs: Iterable[tuple[float | None, float | None]]) -> str | None
 def environment() -> str:
     """The machine and the package versions, in one line."""
     parts = [f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"]
+    parts += [f"{jax.device_count()} × {jax.devices()[0].device_kind}"]
     parts += [f"{d.name} {d.version}" for p in _PACKAGES for d in _installed(p)]
     return ", ".join(parts)
 

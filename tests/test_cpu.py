@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
 import qnopt
@@ -16,9 +17,14 @@ pytestmark = pytest.mark.optimized
 TAG = "xla_cpu_small_call"
 DATA = np.random.default_rng(0).standard_normal((600, 10))
 UNARY = """
-    abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erfc exp exp2 expm1 floor lgamma
-    log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh
+    abs acos asin asinh atan atanh bessel_i0e bessel_i1e cbrt ceil cos cosh digamma erf erf_inv erfc
+    exp exp2 expm1 floor lgamma log log1p logistic neg round rsqrt sign sin sinh sqrt square
+    stop_gradient tan tanh
 """
+# The primitives that this version of JAX does not make.
+ABSENT = {"lt_to", "le_to"}
+if jax.__version_info__ < (0, 12):
+    ABSENT = {"log2", "one_minus_square"}
 
 
 @jax.custom_vjp
@@ -54,6 +60,11 @@ def every_safe_primitive(x):
         jax.grad(lambda x: jnp.sum(x * x))(x),
         jax.grad(lambda x: lax.cond(i > 1, jnp.sin, lambda a: a, x)[0])(x),
     ]
+    terms += [f(i, i) for f in (lax.shift_left, lax.shift_right_logical)]
+    terms += [jnp.copysign(x, -x), jnp.nextafter(x, 1), jnp.log2(x), lax.polygamma(x[0] * 10, x[1])]
+    terms += [jax.grad(jnp.tanh)(x[0])]
+    if "lt_to" not in ABSENT:
+        terms += [jnp.searchsorted(x, x, side) for side in ("left", "right")]
     terms += [lax.map(jnp.sin, x), lax.while_loop(lambda a: a < 3, lambda a: a + 1, x[0])]
     return jnp.concatenate([jnp.ravel(term).astype(float) for term in terms])
 
@@ -61,10 +72,23 @@ def every_safe_primitive(x):
 def test_every_listed_primitive_compiles_in_one_kernel():
     x = jnp.array([0.1, 0.2, 0.4, 0.3])
     used = {e.primitive.name for e in equations(jax.make_jaxpr(every_safe_primitive)(x).jaxpr)}
-    assert used >= cpu.ELEMENTWISE | cpu.REDUCTIONS
+    assert (cpu.ELEMENTWISE | cpu.REDUCTIONS) - used <= ABSENT | {"reshard"}  # It needs a mesh.
     tuned = jax.jit(lambda x: call_tuned(lambda a: every_safe_primitive(*a), [x]))
     assert tuned.lower(x).as_text().count(TAG) == 1
     assert_allclose(tuned(x), jax.jit(every_safe_primitive)(x), rtol=1e-12)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_a_batch_inside_shard_map_is_one_kernel(axis_type):
+    def f(x):
+        return jnp.sum(jnp.where(jnp.isinf(x), jnp.inf, jax.sharding.reshard(x, jax.P()) ** 2))
+
+    rows, tuned = jax.P("i"), jax.vmap(lambda x: call_tuned(lambda a: f(*a), [x]))
+    with jax.set_mesh(jax.make_mesh((1,), ("i",), (axis_type,))):
+        spread = jax.jit(jax.shard_map(tuned, in_specs=rows, out_specs=rows, check_vma=False))
+        X = jax.device_put(DATA[:3], rows)
+        assert spread.lower(X).as_text().count(TAG) == 1
+        assert_allclose(spread(X), np.sum(DATA[:3] ** 2, axis=1))
 
 
 def halvings(a, floor):
@@ -109,6 +133,7 @@ UNSAFE = {
     "long reduction": lambda x: jnp.mean((DATA - x[None]) ** 2),
     "matrix product": lambda x: jnp.sum((DATA[:10] @ jnp.diag(x)) ** 2),
     "matrix and vector": lambda x: jnp.mean(jnp.logaddexp(0, DATA @ x)),
+    "interpolation": lambda x: jnp.sum(jnp.interp(x, jnp.arange(-9.0, 20), jnp.arange(29.0) / 9)),
     "random numbers": lambda x: x @ jax.random.normal(jax.random.key(0), (10,)),
 }
 

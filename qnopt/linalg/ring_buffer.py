@@ -90,7 +90,7 @@ def split_products(rows: Tree, mask: Tree) -> Array:
 
     def leaf(rows: Array, mask: Array) -> Array:
         # Slicing would gather a leaf that is split over devices.
-        if mask.size < _FEWEST_BLOCKS * _BLOCK or jax.device_count() > 1:
+        if mask.size < _FEWEST_BLOCKS * _BLOCK or not vectors.on_one_device():
             return _masked_products(rows, mask)
         return lax.platform_dependent(rows, mask, cpu=_in_blocks, default=_masked_products)
 

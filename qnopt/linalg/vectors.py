@@ -29,6 +29,12 @@ _UNROLLED = 16
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
+def on_one_device() -> bool:
+    """Whether XLA cannot split an array: there is one device, or this is inside ``shard_map``."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+
+
 def is_complex(leaf: Any) -> bool:
     """Whether ``leaf`` has a complex dtype."""
     return jnp.issubdtype(leaf.dtype, jnp.complexfloating)
@@ -91,7 +97,7 @@ def narrow(tree: Tree, like: Tree) -> Tree:
 
 def zeros(like: Tree) -> Tree:
     """A zero vector in the arithmetic dtypes of ``like``."""
-    if jax.device_count() == 1:
+    if on_one_device():
         return jax.tree.map(lambda a: jnp.zeros_like(a, wide_dtype(a)), like)
     # A constant would be copied whole to every device; this is split as ``like`` is.
     return jax.tree.map(lambda a: 0 * jnp.where(jnp.isfinite(a), a, 0), widen(like))
@@ -168,7 +174,7 @@ def _reduced(
     """``combine`` all entries of ``term`` of the trees, by ``reductions`` for many and for few."""
     leaves, dtype = jax.tree.leaves(jax.tree.map(term, *widen(trees))), scalar_dtype(trees)
     count = sum(a.size for a in leaves)
-    short = isinstance(count, int) and count <= _UNROLLED and jax.device_count() == 1
+    short = isinstance(count, int) and count <= _UNROLLED and on_one_device()
     parts = (reductions[short](a) if a.size else jnp.sum(a) for a in leaves)
     return _fold(combine, [cast(a, dtype) for a in parts])
 

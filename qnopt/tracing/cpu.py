@@ -5,8 +5,8 @@ for all of a small problem, that costs ten times the arithmetic. A call tagged
 ``xla_cpu_small_call`` becomes one kernel instead. The tag is experimental, and compilation fails
 if the call holds anything that XLA hands to a library or to another device. So it goes only on
 operations known to be safe: the whole solve if possible, otherwise the stretches between the
-others. Other platforms get the plain loop, as do effects, symbolic shapes, unknown XLA flags and
-``QNOPT_SINGLE_KERNEL=0``.
+others. Effects, symbolic shapes, unknown XLA flags and ``QNOPT_SINGLE_KERNEL=0`` get the plain
+loop.
 """
 
 import math
@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core as ir
 
-from qnopt.linalg.vectors import LIBRARY_SIZE
+from qnopt.linalg.vectors import LIBRARY_SIZE, on_one_device
 from qnopt.tracing.jaxprs import bind, equations, execute, is_single_loop, read, while_operands
 
 try:
@@ -30,14 +30,18 @@ except ImportError:
 
 Flat = Callable[..., list[Any]]
 
-# tests/test_cpu.py compiles every one of these inside a tagged call.
+# tests/test_cpu.py compiles every one of these inside a tagged call. JAX 0.12 builds special
+# functions from `polynomial`, which is left out: a batch of those is 2 to 5 times as fast unmerged.
 _ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call custom_vjp_call
-    digamma div dynamic_slice dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor gather ge
-    gt imag integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or
-    pad pow real reduce_precision rem reshape rev round rsqrt scan select_n sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp complex concatenate cond conj
+    convert_element_type copy cos cosh custom_jvp_call custom_vjp_call digamma div dynamic_slice
+    dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne
+    neg nextafter not one_minus_square or pad polygamma pow real reduce_precision rem reshape
+    reshard rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xor
 """
 _REDUCTIONS = """
     argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
@@ -103,12 +107,10 @@ def fits_one_kernel(jaxpr: Any) -> bool:
 
 def is_enabled() -> bool:
     """With several devices, XLA may put communication anywhere that it splits an array."""
-    mesh = jax.sharding.get_abstract_mesh()
-    local = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
     flags = os.environ.get("XLA_FLAGS", "").split()
     return (
         set_xla_metadata is not None
-        and local
+        and on_one_device()
         and all(flag.startswith(_HARMLESS_FLAGS) for flag in flags)
         and os.environ.get("QNOPT_SINGLE_KERNEL") != "0"
         and jax.__version_info__[:2] <= NEWEST_TESTED

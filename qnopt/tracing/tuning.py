@@ -100,6 +100,8 @@ def _primitive() -> ir.Primitive:
     """Made on first use, so that a JAX too new for these interfaces still runs the plain loop."""
     call = ir.Primitive("tuned_call")
     call.multiple_results = True
+    # Any high-level primitives inside, such as that of `jnp.interp`, are expanded as it is lowered.
+    call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
     call.def_impl(_plain)
     call.def_abstract_eval(_output_types)
     batching.primitive_batchers[call] = _batched
@@ -124,7 +126,8 @@ def call_tuned(
     def plain(*operands: Any) -> list[Any]:
         return jax.core.eval_jaxpr(closed.jaxpr, operands[:count], *operands[count:])
 
-    if closed.effects or cpu.has_symbolic_sizes(closed.jaxpr):
+    are_arrays = all(isinstance(jax.typeof(a), jax.core.ShapedArray) for a in operands)
+    if closed.effects or not are_arrays or cpu.has_symbolic_sizes(closed.jaxpr):
         outputs = plain(*operands)
     else:
         params = {"jaxpr": jax.make_jaxpr(plain)(*operands).jaxpr, "lock_step": lock_step}

@@ -183,7 +183,7 @@ class LBFGSB(Model):
         box, g = problem.smooth_piece(step.x, step.g)
         memory = self._update(box, g, memory, step)
         # A matrix over the raveled variables would gather leaves that are split over devices.
-        few = vectors.size(g) <= 2 * len(memory.with_s) and jax.device_count() == 1
+        few = vectors.size(g) <= 2 * len(memory.with_s) and vectors.on_one_device()
         model = _Explicit(memory) if few else _Compact(memory)
         room, g = box.around(step.x), vectors.scale(memory.scale, g)
         times = cauchy.breakpoints(room, g)
