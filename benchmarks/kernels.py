@@ -76,9 +76,8 @@ class CompiledText:
         count: Counter[str] = Counter()
         for kind, called in (operation for name in names for operation in self._operations(name)):
             if kind == "conditional":
-                sides = list(map(self.launches, called))
-                longest = max(sides, key=Counter[str].total)
-                count += longest
+                sides = [self.launches(side) for side in called]
+                count.update(sorted(sides, key=lambda side: side.total())[-1])
             elif kind in ("while", "call"):
                 count += self.launches(*called)
             else:

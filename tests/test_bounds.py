@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qnopt
 from qnopt import Bounds, Status
 from qnopt.linalg.ring_buffer import split_products
-from qnopt.methods.quasi_newton import cauchy
+from qnopt.methods.quasi_newton import cauchy, lbfgsb
 from qnopt.problems import Box, as_box
 from tests.problems import exhaustive
 
@@ -178,3 +178,27 @@ def test_every_form_gives_the_same_box(bounds):
 def test_wrong_calls(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qnopt.minimize(jnp.sum, jnp.zeros(3), **settings)
+
+
+@pytest.mark.parametrize("iterations", [1, exhaustive(3), 7])
+def test_the_explicit_model_is_the_compact_one(iterations):
+    rng, box = np.random.default_rng(0), Bounds(-1.0, 1.0)
+    A, g = jnp.asarray(rng.normal(size=(9, 6))), jnp.asarray(rng.normal(size=6))
+    result = qnopt.minimize(
+        lambda x: jnp.sum(jnp.cosh(A @ x - 1)),
+        jnp.zeros(6),
+        method=qnopt.l_bfgs_b(memory=4),
+        bounds=box,
+        maxiter=iterations,
+    )
+    assert result.nit == iterations
+    room, active = Box(-0.2 * jnp.ones(6), 0.3 * jnp.ones(6)), np.arange(6) % 3 == 0
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def answers(form, memory):
+        model = form(memory)
+        t = model.cauchy_time(room, g, cauchy.breakpoints(room, g))
+        return jnp.append(model.minimum_on_face(active, room.upper, g), t)
+
+    forms = lbfgsb._Explicit, lbfgsb._Compact
+    assert_allclose(*(answers(form, result.state.inner.model) for form in forms), rtol=1e-9)

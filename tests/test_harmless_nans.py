@@ -11,6 +11,8 @@ import qnopt
 from qnopt import Status
 from qnopt.problems import as_variables, trace_problem
 from qnopt.problems.repair import needs_repair
+from qnopt.tracing import trace
+from qnopt.tracing.hazards import suspects
 from tests.problems import CONSTRAINED, exhaustive, rosenbrock, sampled
 
 norm = jnp.linalg.norm
@@ -251,3 +253,10 @@ def test_a_row_without_a_limit_is_inactive(method, dtype):
     assert result.kkt_residual < 10 * tolerance
     for broken in (-np.inf, np.nan):
         assert derive(dtype(1), np.array([2, broken], dtype))[1].status == Status.NON_FINITE
+
+
+def test_a_likelihood_of_students_t_needs_no_guards():
+    def loss(p):
+        return -jnp.sum(jax.scipy.stats.t.logpdf(jnp.arange(4.0), p[0], p[1]))
+
+    assert not suspects(trace(loss, [jnp.ones(2)], ()).code, 1)

@@ -128,8 +128,18 @@ def _is_entropy(equation: Any) -> bool:
     return names >= {"mul", "select_n"} and bool(names & {"log", "log1p"}) and "while" not in names
 
 
+def _name(equation: Any) -> str:
+    """That of its primitive, or of one that it behaves like.
+
+    The beta function of JAX 0.12 guards its own branches. To guard those again would make a
+    likelihood of Student's t take four times as long to compile.
+    """
+    name = equation.primitive.name
+    return "lgamma" if name == "jit" and equation.params["name"] == "_betaln" else name
+
+
 def _of_operation(equation: Any, inputs: list[_Trait]) -> _Trait:
-    name, found = equation.primitive.name, _union(inputs) & ~_ANY_SIGN
+    name, found = _name(equation), _union(inputs) & ~_ANY_SIGN
     if name == "stop_gradient":
         return inputs[0] & ~(_Trait.VARIES | _Trait.SPOILS)
     name = "mul" if name == "pow" and _is_polynomial(equation) else name
@@ -164,7 +174,7 @@ def _of_outputs(jaxpr: Any, inputs: Sequence[_Trait], data: _Trait) -> list[_Tra
         return found if is_inexact(atom) else found & _Trait.SKIPS | _ANY_SIGN
 
     for equation in jaxpr.eqns:
-        name, traits = equation.primitive.name, [read(atom) for atom in equation.invars]
+        name, traits = _name(equation), [read(atom) for atom in equation.invars]
         if name in CALLS:
             found = _of_outputs(body_of(equation), traits, data)
         elif name in ("cond", "scan", "while"):
