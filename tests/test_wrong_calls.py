@@ -84,3 +84,20 @@ def test_wrong_keywords_of_init():
         qnopt.lbfgs().init(rosenbrock, [0.0, 0.0], bounds=(0, 1))
     with pytest.raises(ValueError, match="Unknown keyword 'tol'"):
         qnopt.bfgs().init(rosenbrock, [0.0, 0.0], tol=1e-3)
+
+
+def test_a_shard_map_that_checks_varying_axes():
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.P("i")
+    solve = jax.shard_map(
+        lambda x: qnopt.minimize(rosenbrock, x).x, mesh=mesh, in_specs=rows, out_specs=rows
+    )
+    with pytest.raises(TypeError, match="check_vma=False"):
+        jax.eval_shape(solve, jnp.zeros(2))
+
+
+@pytest.mark.parametrize("side", [list, np.array])
+def test_two_sides_that_are_read_as_pairs(side):
+    with pytest.warns(UserWarning, match=r"qnopt.Bounds\(lower, upper\)") as caught:
+        state = qnopt.l_bfgs_b().start([2.0, 2.0], bounds=(side([0, 1]), side([5, 6])))
+    assert caught[0].filename == __file__
+    assert state.x.tolist() == [1, 5]

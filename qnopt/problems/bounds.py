@@ -1,5 +1,6 @@
 """The forms in which users give bounds, and their conversion to a `Box`."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from qnopt.linalg import Tree, vectors
 from qnopt.problems.box import Box
+from qnopt.problems.variables import frames_inside
 from qnopt.tracing import is_array, is_traced
 
 
@@ -148,6 +150,13 @@ def _from_pairs(pairs: Any, n: int) -> Bounds:
             f"bounds must have one (lower, upper) pair for each variable, shape ({n}, 2), but "
             f"{found}. To give all lower and all upper bounds as numbers, arrays or pytrees, use "
             "qnopt.Bounds(lower, upper)."
+        )
+    if n == 2 and isinstance(pairs, tuple) and not any(isinstance(pair, tuple) for pair in pairs):
+        warnings.warn(
+            "bounds is read as a (low, high) pair for each of the two variables, though fit and "
+            "root would read it as (lower, upper). Write qnopt.Bounds(lower, upper), or for pairs "
+            "a list of tuples.",
+            stacklevel=frames_inside() + 1,
         )
     lower, upper = zip(*pairs, strict=True)
     return Bounds(

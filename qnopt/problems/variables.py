@@ -59,7 +59,7 @@ class Layout:
         )
 
 
-def _frames_inside() -> int:
+def frames_inside() -> int:
     """How many calls deep in qnopt the caller is, so that a warning can name the user's line."""
     modules = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0)[1:])
     return next((i for i, name in enumerate(modules) if not name.startswith("qnopt.")), 0)
@@ -78,7 +78,7 @@ def _chosen(x0: Any, for_optax: bool) -> list[bool]:
             f"These are held fixed: {', '.join(unsure)}. To optimize one, make it a floating-point "
             "array, in Flax an nnx.Param. To keep it fixed without this warning, make it a static "
             "field or pass it in args.",
-            stacklevel=_frames_inside() + 1,
+            stacklevel=frames_inside() + 1,
         )
     return [role is Role.VARIABLE for _, role in found]
 

@@ -1,7 +1,8 @@
 """``jit`` for functions of solvers and problems, which hold more than arrays."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -88,6 +89,18 @@ def _apply(program: Callable[..., Any], *inputs: Any) -> Any:
     return program(*inputs)
 
 
+@contextlib.contextmanager
+def _naming_check_vma(arrays: list[Any]) -> Iterator[None]:
+    """A solver's loops start from constants, which that check refuses to see varied by device."""
+    try:
+        yield
+    except TypeError as error:
+        types = (getattr(jax.typeof(a), "manual_axis_type", None) for a in arrays)
+        if any(each is not None and each.varying for each in types):
+            raise TypeError("Pass check_vma=False to a shard_map that holds a solve.") from error
+        raise
+
+
 def compiled(
     function: Callable[..., Any],
     *,
@@ -121,7 +134,7 @@ def compiled(
         if small and not codes_in(skeleton.constants) and flat_calls.can_translate(arrays):
             return flat_calls.on_device(flat_calls.in_numpy(function, *args), like=arrays)
         jitted = functools.partial(_jitted(donate, small), target, tuned or small, skeleton)
-        with original_exceptions():
+        with original_exceptions(), _naming_check_vma(arrays):
             output = jitted(arrays[:cut], arrays[cut:])
             if is_on_host(skeleton.constants) and not is_traced(output):
                 jax.block_until_ready(output)  # or an exception would surface anywhere later
