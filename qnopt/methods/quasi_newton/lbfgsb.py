@@ -52,22 +52,26 @@ def _weights(memory: BoundedMemory) -> Array:
 
 
 class _Explicit:
-    """The model as a matrix, by one BFGS update for each pair. It suits n ≤ 2m."""
+    """The model as a matrix B = JJᵀ, by one BFGS update for each pair. It suits n ≤ 2m.
+
+    Updating the factor (Dennis and Schnabel, 1983, §9.2) keeps B positive despite rounding.
+    """
 
     def __init__(self, memory: BoundedMemory) -> None:
         weights, rows = _weights(memory), jax.vmap(vectors.ravel)(memory.pairs.rows)
         m, n, updates = weights.shape[1], rows.shape[1], memory.pairs.updates
         pairs = weights.T[:, :, None] * rows.reshape(m, 2, n)
 
-        def updated(k: Array, B: Array) -> Array:
+        def updated(k: Array, J: Array) -> Array:
             s, y = lax.dynamic_index_in_dim(pairs, k % m, keepdims=False)
-            Bs = matmul(B, s)
-            sBs = vectors.dot(s, Bs)
-            change = y[:, None] * y[None, :] - Bs[:, None] * (Bs / sBs)[None, :]
-            return jnp.where(sBs > 0, B + change, B)
+            v = matmul(s, J)
+            v /= vectors.nonzero(vectors.norm(v, rescale=False))
+            return J + (y - matmul(J, v))[:, None] * v[None, :]
 
         self.identity = jnp.eye(n, dtype=rows.dtype)
-        self.B = lax.fori_loop(jnp.maximum(updates - m, 0), updates, updated, self.identity)
+        J = lax.fori_loop(jnp.maximum(updates - m, 0), updates, updated, self.identity)
+        # A matrix product would keep the solve out of one kernel.
+        self.B = lax.map(lambda row: matmul(J, row), J)
 
     def cauchy_time(self, room: Box, g: Tree, times: Tree) -> Array:
         return cauchy.cauchy_time(room, g, times, vectors.ravel, self.identity - self.B)
