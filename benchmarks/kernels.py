@@ -98,7 +98,7 @@ def _gpu() -> Any:
 def _row(name: str) -> dict[str, Any]:
     w, (library, _, method) = workloads.small(), name.partition(":")
     solve = partial(solve_qnopt, method) if library == "qnopt" else JAX_PEERS[name]
-    place = jax.sharding.SingleDeviceSharding(_gpu())
+    place = jax.NamedSharding(jax.sharding.Mesh([_gpu()], "device"), jax.P())
     x0 = jax.ShapeDtypeStruct(w.x0.shape, w.x0.dtype, sharding=place)
     lowered = jax.jit(lambda x0: solve(w.fun, x0, Settings(3000, w.gtol)).x).lower(x0)
     untuned: Any = {"xla_gpu_autotune_level": 0}  # Tuning would run kernels.

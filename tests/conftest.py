@@ -38,3 +38,9 @@ def spare_the_collector():
     yield
     gc.collect(1)
     gc.freeze()
+
+
+@pytest.fixture
+def nnx():
+    """Flax's NNX. It imports private names of JAX, so a new JAX can break it for a while."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qnopt
@@ -185,7 +184,7 @@ def test_round_trip_through_orbax_with_and_without_a_target(name, tmp_path):
     chex.assert_trees_all_equal(restored, qnopt.migrate(bare, target), state)
 
 
-def test_a_state_that_nnx_keeps_without_its_classes_migrates(format_1):
+def test_a_state_that_nnx_keeps_without_its_classes_migrates(format_1, nnx):
     tx, params = TRANSFORMS["optax with a search"], nnx.Param(jax.numpy.asarray(START))
     model = nnx.Dict(w=params)
     like = nnx.state(nnx.Optimizer(model, tx, wrt=nnx.Param))["opt_state"]

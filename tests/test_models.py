@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import pytest
-from flax import linen, nnx, struct
+from flax import linen, struct
 from numpy.testing import assert_allclose
 
 import qnopt
@@ -78,7 +78,7 @@ def test_a_python_float_in_a_model_is_warned_of_but_not_a_dropout_rate(gain):
     assert variables(Scaled(jnp.ones(1), gain), for_optax=True) == [1]
 
 
-def test_running_statistics_are_not_variables():
+def test_running_statistics_are_not_variables(nnx):
     norm = nnx.BatchNorm(1, rngs=nnx.Rngs(0))
     dropping = nnx.Sequential(norm, nnx.Dropout(0.1, rngs=nnx.Rngs(0)))
     collected = linen.BatchNorm(True).init(jax.random.key(0), jnp.ones((2, 1)))
@@ -88,7 +88,7 @@ def test_running_statistics_are_not_variables():
     assert sorted(variables(collected, for_optax=True)) == [0, 0, 1, 1]
 
 
-def test_a_flax_variable_of_the_users_own_kind_is_held_fixed_with_a_warning():
+def test_a_flax_variable_of_the_users_own_kind_is_held_fixed_with_a_warning(nnx):
     class Average(nnx.Variable):
         pass
 
@@ -99,7 +99,7 @@ def test_a_flax_variable_of_the_users_own_kind_is_held_fixed_with_a_warning():
 
 
 @pytest.mark.exhaustive
-def test_a_fit_leaves_the_statistics_of_a_batch_norm():
+def test_a_fit_leaves_the_statistics_of_a_batch_norm(nnx):
     t = jnp.arange(3.0)[:, None]
     norm = nnx.BatchNorm(1, use_running_average=True, epsilon=0, rngs=nnx.Rngs(0))
     norm = qnopt.least_squares(lambda norm: norm(t) - 4 * t + 1, norm).x

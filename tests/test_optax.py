@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
@@ -193,7 +193,7 @@ def test_flax_train_state_is_traced_once():
 
 
 @pytest.mark.exhaustive
-def test_nnx_optimizer():
+def test_nnx_optimizer(nnx):
     model = nnx.Linear(5, 1, use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, qnopt.as_optax(), wrt=nnx.Param)
     graph = nnx.graphdef(model)
