@@ -9,6 +9,7 @@ from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
 import qnopt
+from qnopt.linalg import matmul
 from qnopt.tracing import cpu, equations
 from qnopt.tracing.tuning import call_tuned
 from tests.problems import rosenbrock, sampled
@@ -195,3 +196,10 @@ def test_forward_derivatives_of_an_update_take_the_plain_loop():
         return solver.update(jnp.square, solver.init(jnp.square, x0)).x
 
     assert_allclose(jax.jvp(step, (3.0,), (1.0,)), [1.5, 0.5])
+
+
+def test_a_long_product_is_not_added_in_order():
+    """In order, a million float32 terms lose over a thousand roundings."""
+    rows = np.random.default_rng(0).uniform(size=(3, 10**6)).astype(np.float32)
+    right = rows.astype(float) @ rows[0].astype(float)
+    assert_allclose(jax.jit(matmul)(rows, rows[0]), right, rtol=300 * np.finfo(np.float32).eps)

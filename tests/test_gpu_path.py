@@ -61,7 +61,8 @@ def test_nothing_cpu_only_reaches_cuda(name):
     assert "stablehlo.while" in text
     on_host = ("xla_cpu", "lapack", "callback", "stablehlo.send", "feed", "_host")
     assert not [word for word in on_host if word in text]
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("lhs_precision_type = f32, rhs_precision_type = f32" in line for line in products)
 
 
 @pytest.mark.parametrize("setting", [None, "highest"])

@@ -7,6 +7,7 @@ from jax import Array
 
 from qnopt.linalg.factorizations import diagonal_matrix
 from qnopt.linalg.ring_buffer import combine_rows, row_products, write_pair
+from qnopt.linalg.vectors import full_precision
 
 
 class PairChange(NamedTuple):
@@ -60,5 +61,5 @@ class LowRank(NamedTuple):
     def matrix(self) -> Array:
         """H as an n × n array."""
         V = self.rows.reshape(len(self.weights), 2, -1)
-        change = jnp.einsum("mai,mab,mbj->ij", V, self.weights, V, precision="highest")
+        change = jnp.einsum("mai,mab,mbj->ij", V, self.weights, V, precision=full_precision(V))
         return diagonal_matrix(self.diagonal) + change

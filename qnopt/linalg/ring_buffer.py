@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from qnopt.linalg import vectors
-from qnopt.linalg.vectors import LIBRARY_SIZE, Tree
+from qnopt.linalg.vectors import LIBRARY_SIZE, Tree, tensordot
 
 # 2m rows of this many entries stay in a core's cache. Blocks pay once there are a few dozen.
 _BLOCK, _FEWEST_BLOCKS = 256, 32
@@ -40,7 +40,7 @@ def row_products(rows: Tree, v: Tree) -> Array:
         # On a mesh with explicit axes, JAX wants to be told where a contraction's result goes.
         sharding = jax.typeof(v).sharding
         whole = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
-        product = jnp.tensordot(rows, v, v.ndim, precision="highest", out_sharding=whole)
+        product = tensordot(rows, v, v.ndim, out_sharding=whole)
         return vectors.cast(product.real, dtype)
 
     products = jax.tree.leaves(jax.tree.map(leaf, rows, vectors.widen(v)))
@@ -50,9 +50,7 @@ def row_products(rows: Tree, v: Tree) -> Array:
 def combine_rows(rows: Tree, weights: Array) -> Tree:
     """The sum of the rows with ``weights``, given as (m, 2)."""
     flat = weights.reshape(-1)
-    return jax.tree.map(
-        lambda a: jnp.tensordot(vectors.cast(flat, a.dtype), a, 1, precision="highest"), rows
-    )
+    return jax.tree.map(lambda a: tensordot(vectors.cast(flat, a.dtype), a, 1), rows)
 
 
 def _masked_products(rows: Array, mask: Array) -> Array:
@@ -61,9 +59,9 @@ def _masked_products(rows: Array, mask: Array) -> Array:
     parts = jnp.where(mask[None] == is_first, rows, 0)
     if rows.size >= LIBRARY_SIZE:
         axes = [*range(1, rows.ndim)]
-        return jnp.tensordot(parts, rows, (axes, axes), precision="highest")
+        return tensordot(parts, rows, (axes, axes))
     # A matrix product would keep the solve out of one kernel.
-    return lax.map(lambda v: jnp.tensordot(rows, v, v.ndim, precision="highest"), parts)
+    return lax.map(lambda v: tensordot(rows, v, v.ndim), parts)
 
 
 def _in_blocks(rows: Array, mask: Array) -> Array:

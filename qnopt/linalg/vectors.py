@@ -25,8 +25,29 @@ LIBRARY_SIZE = 4096
 # solve of up to this many variables they would be a tenth of its time, so its sums are written out.
 _UNROLLED = 16
 
-# Without this a GPU multiplies float32 matrices in TF32, which has three digits.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+def full_precision(*factors: ArrayLike) -> Any:
+    """The ``precision`` of a product. By default a GPU rounds float32 to TF32's three digits.
+
+    On a CPU, JAX 0.12 takes ``HIGHEST`` to mean adding the terms in order, which is ten times as
+    slow and loses more digits. The named algorithm also holds if the program is exported to a GPU.
+    """
+    dtype = jnp.result_type(*factors)
+    if dtype in (np.float64, np.complex128):
+        return lax.Precision.DEFAULT
+    if dtype == np.float32 and jax.default_backend() == "cpu":
+        return lax.DotAlgorithmPreset.F32_F32_F32
+    return lax.Precision.HIGHEST
+
+
+def matmul(A: ArrayLike, B: ArrayLike) -> Array:
+    """``A @ B`` in full precision."""
+    return jnp.matmul(A, B, precision=full_precision(A, B))
+
+
+def tensordot(A: ArrayLike, B: ArrayLike, axes: Any, **options: Any) -> Array:
+    """``jnp.tensordot`` in full precision."""
+    return jnp.tensordot(A, B, axes, precision=full_precision(A, B), **options)
 
 
 def on_one_device() -> bool:

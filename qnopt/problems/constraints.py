@@ -139,9 +139,7 @@ class Constraints:
     def curvature(self, x: Tree, w: Array) -> Callable[[Tree], Tree]:
         """``v -> Σ wᵢ∇²cᵢ(x) v``."""
         if self.blocks and (told := self.blocks[0].hessians):
-            return functools.partial(
-                vectors.times, jnp.tensordot(w, told(x), 1, precision="highest")
-            )
+            return functools.partial(vectors.times, vectors.tensordot(w, told(x), 1))
         linear = jax.linearize(lambda x: self.linearize(x)[1](w), x)[1]
         return lambda v: linear(vectors.cast_like(v, x))
 

@@ -108,7 +108,7 @@ class ZeroTest(NamedTuple):
         def leaf(known: Array, rows: Array) -> Array:
             rows = rows - rows[:1]
             beyond = jnp.asarray(_BEYOND_PARABOLA, rows.dtype)
-            noise = jnp.max(abs(jnp.tensordot(beyond, rows, 1, precision="highest")), axis=0)
+            noise = jnp.max(abs(vectors.tensordot(beyond, rows, 1)), axis=0)
             spread, info = jnp.max(abs(rows), axis=0), jnp.finfo(known.dtype)
             resolved = (spread >= SIGNIFICANT * noise) & (spread > float(info.tiny / info.eps))
             resolved &= jnp.isfinite(spread) & (i == len(_POINTS) - 1)
