@@ -30,9 +30,10 @@ ROOTS = {
     "kink": (lambda x, y: (jnp.maximum(x - 1, 3 * x - 3), y - x), (4, 0), (1, 1)),
     "far": (lambda x, y: (x - y, jnp.sqrt(y) - 30), (1, 2), (900, 900)),
     "singular start": (lambda x, y: (x**3 - 8, y - 1), (0, 0), (2, 1)),
+    # From the usual start, (0.5, −2), undamped steps wander so long that rounding decides.
     "past a minimum": (
         lambda x, y: (x - 13 + ((5 - y) * y - 2) * y, x - 29 + ((y + 1) * y - 14) * y),
-        *((0.5, -2), (5, 4)),
+        *((0.5, -1), (5, 4)),
     ),
 }
 NO_ROOTS = {
@@ -51,6 +52,8 @@ NEVER_MEET = {
     "line and curve": (lambda x, y: (x - y, x - y + 1 / (1 + x * x)), (1, 2)),
 }
 SYSTEMS = ROOTS | NO_ROOTS | NEVER_MEET
+SYSTEMS |= {"parabolas": (lambda x, y: (y - x * x, y - x * x + 1 / (1 + abs(x))), (2, 1))}
+SYSTEMS |= {"hyperbola and line": (lambda x, y: (x * x - y * y - 1, x - 1e5), (2, 1))}
 SYSTEMS |= {"circle": (lambda x, y: (x * x + y * y - 25, x - y + 1), (2, 5))}
 # A method with no Jacobian is not meant for this one.
 BEYOND = ("limited-broyden", "plateaus")
@@ -70,8 +73,9 @@ def compiled(method):
     return jax.jit(run)
 
 
-def solve(method, name, dtype=float, x_unit=(1, 1), f_unit=(1, 1), box=(None, None)):
-    numbers = [a and np.array(a, dtype) for a in (SYSTEMS[name][1], x_unit, f_unit, *box)]
+def solve(method, name, dtype=float, x_unit=(1, 1), f_unit=(1, 1), box=(None, None), start=None):
+    start = start or SYSTEMS[name][1]
+    numbers = [a and np.array(a, dtype) for a in (start, x_unit, f_unit, *box)]
     return compiled(method)(list(SYSTEMS).index(name), *numbers)
 
 
@@ -95,11 +99,24 @@ def test_roots_are_found_and_nothing_else_is_called_one(method, dtype):
     np.testing.assert_allclose(lowest.fun, [1, 0], atol=1e-3 if method == "hybrid" else 2)
 
 
-# Newton–Krylov in float32 does find one, a limit that the manual states.
-@pytest.mark.parametrize(("method", "dtype"), SOLVERS[:-1])
+@pytest.mark.parametrize(("method", "dtype"), SOLVERS)
 def test_curves_that_never_meet_have_no_root_at_infinity(method, dtype):
-    for name in NEVER_MEET:
-        assert not solve(method, name, dtype).success, name
+    # Where a method stalls depends on rounding, so one start would show little.
+    for name, (_, start) in NEVER_MEET.items():
+        for factor in np.linspace(1, 1.001, 40):
+            near = tuple(factor * np.array(start))
+            assert not solve(method, name, dtype, start=near).success, (name, near)
+
+
+def test_parabolas_that_never_meet_have_no_root():
+    assert not solve("hybrid", "parabolas").success
+
+
+@pytest.mark.parametrize(("method", "dtype"), SOLVERS)
+def test_a_far_root_counts_although_rounding_has_grown(method, dtype):
+    result = solve(method, "hyperbola and line", dtype)
+    assert result.success
+    np.testing.assert_allclose(abs(result.x), 1e5, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("method", "dtype"), SOLVERS)

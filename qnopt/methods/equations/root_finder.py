@@ -22,7 +22,7 @@ from qnopt.core.status import Status, first_of, is_success
 from qnopt.core.termination import within
 from qnopt.implicit.roots import differentiable_root
 from qnopt.linalg import Tree, vectors
-from qnopt.methods.equations.zero_test import Approach, ZeroTest, no_test
+from qnopt.methods.equations.zero_test import Approach, ZeroTest, further_out, no_test
 from qnopt.problems import Solution
 from qnopt.problems.scaled import times
 from qnopt.problems.sparse_jacobian import SparseJacobian
@@ -245,14 +245,14 @@ class RootFinder(Solver):
         """Choose the next probe; or end the solve, or start it again, as the test has found."""
         inner: RootState = state.inner
         at, monitor, test = inner.arrival, state.monitor, inner.test
-        ended, zero, diverged = test.verdict(state.x, at.F, *inner.start, inner.approach)
-        refuted = ended & ~zero
+        ended, root, diverged, doubtful = test.verdict(state.x, at.F, *inner.start, inner.approach)
+        refuted, doubtful = ended & ~root, ended & doubtful
         gained = merit(at.weights, at.F) < _GAIN * monitor.restart_f
-        reweight = refuted & gained & (inner.restarts < _MOST_RESTARTS)
+        reweight = refuted & (gained | doubtful) & (inner.restarts < _MOST_RESTARTS)
         undamp = refuted & ~reweight & (inner.undamped < 0) & (self.undamped_steps > 0)
         status = first_of(
             (~ended | reweight | undamp, Status.RUNNING),
-            (zero, Status.PRECISION_LIMIT),
+            (root, Status.PRECISION_LIMIT),
             (jnp.isnan(inner.step.predicted) & (state.nit == 0), Status.NON_FINITE),
             otherwise=Status.NOT_A_ROOT,
         )
@@ -261,6 +261,9 @@ class RootFinder(Solver):
         weights = vectors.where(reweight, test.weights(at.F), at.weights)
         restart_f = jnp.where(reweight, merit(weights, at.F), monitor.restart_f)
         trial = vectors.where(ended, inner.trial, test.point(problem, state.x, monitor.largest_x))
+        trial = vectors.where(doubtful, further_out(problem, state.x), trial)
+        doubted = jnp.where(doubtful, vectors.max_norm(state.x), test.doubted)
+        test = test._replace(doubted=jnp.where(undamp, 0, doubted))
         weights = vectors.where(undamp, _ones(state.x), weights)
         inner = inner._replace(
             trial=vectors.where(undamp, inner.start[0], trial),

@@ -10,6 +10,10 @@ line is moved further out. One that has only underflowed never is, and so has no
 Far enough out, rounding hides any F. So a test does not count if it is too coarse to refute a point
 that an earlier test has refuted. Nor does it far from the start, unless it refutes the last iterate
 of another size: where two curves only approach each other, F is hardly larger there than at x.
+
+That iterate may lie far from both curves. So where rounding has grown to half the digits of an
+equation's first value, a far root must also be found again from further out. An isolated root draws
+the method back; between curves that never meet it stalls somewhere else.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +25,7 @@ from jax import Array, lax
 
 from qnopt.core import BLURRED, SIGNIFICANT, STEP_GROWTH, equilibration
 from qnopt.core.scaling import zero_threshold
-from qnopt.linalg import FEW_DIGITS, MOST_DIGITS, Tree, vectors
+from qnopt.linalg import FEW_DIGITS, HALF_DIGITS, MOST_DIGITS, Tree, vectors
 from qnopt.problems import Problem
 
 # The points, as shares of the line. Even spacing could give them all the same rounding error. Five
@@ -39,6 +43,9 @@ _OWN_SHARE, _COMMON_SHARE = 1 / 64, 1 / 4
 _CLEAR = BLURRED * SIGNIFICANT
 # Points are of another size if their norms differ by the first factor, and far apart by the second.
 _OTHER_SIZE, _FAR = 2, STEP_GROWTH**2
+# The search for a doubtful root begins this share further out, near enough to converge quickly. It
+# must come back to within the second share, which is about what float32 leaves of a triple root.
+_OUTWARD, _SAME_SIZE = 1 / 8, 1 / 128
 
 
 class Approach(NamedTuple):
@@ -55,6 +62,15 @@ class Approach(NamedTuple):
         return vectors.where(other | starting, Approach(size, F, self.latest), self)
 
 
+class Verdict(NamedTuple):
+    """What the probes so far say of x."""
+
+    ended: Array  # whether they are enough for the rest to count
+    root: Array
+    diverged: Array  # whether it is on its way to infinity
+    doubtful: Array  # whether it is a root only if it is found again from `further_out`
+
+
 class ZeroTest(NamedTuple):
     """The memory of the test."""
 
@@ -62,6 +78,7 @@ class ZeroTest(NamedTuple):
     changes: Tree  # F at each point of the present line, less F(x)
     error: Tree  # the rounding error of each equation; NaN until it is resolved
     refuted: Tree  # |F| at the last point that was no root, in the equations that showed it
+    doubted: Array  # ‖x‖∞ of the root that is to be found again, or zero
 
     def begun(self, now: Array) -> "ZeroTest":
         """A new test, if one is wanted ``now``; otherwise none."""
@@ -117,15 +134,10 @@ class ZeroTest(NamedTuple):
             return jnp.where(jnp.isnan(known) & resolved, error, known)
 
         error = jax.tree.map(leaf, self.error, changes)
-        return ZeroTest(self.probes + 1, changes, error, self.refuted)
+        return self._replace(probes=self.probes + 1, changes=changes, error=error)
 
-    def verdict(
-        self, x: Tree, F: Tree, x0: Tree, at_start: Tree, approach: Approach
-    ) -> tuple[Array, Array, Array]:
-        """Whether the test has ended, has found a root, or has found x on its way to infinity.
-
-        An equation that has held exactly from the start needs no test; it may hold everywhere.
-        """
+    def verdict(self, x: Tree, F: Tree, x0: Tree, at_start: Tree, approach: Approach) -> Verdict:
+        """An equation that has held exactly from the start needs no test: it may always hold."""
 
         def anywhere(fault: Any) -> Array:
             def leaf(F: Array, first: Array, error: Array) -> Array:
@@ -136,16 +148,20 @@ class ZeroTest(NamedTuple):
         def refutes(F: Tree) -> Array:
             return vectors.largest(lambda F, a: abs(F) > SIGNIFICANT * a, F, self.error) > 0
 
+        def coarse(first: Array, error: Array) -> Array:
+            return (first != 0) & (error >= vectors.epsilon(first) ** HALF_DIGITS * abs(first))
+
         unresolved = anywhere(lambda _, error: jnp.isnan(error))
         zero = ~anywhere(lambda size, error: ~(size <= BLURRED * error))
-        far = vectors.max_norm(x) > _FAR * vectors.nonzero(vectors.max_norm(x0))
+        size = vectors.max_norm(x)
+        far = size > _FAR * vectors.nonzero(vectors.max_norm(x0))
         sharp = refutes(self.refuted) | (vectors.max_norm(self.refuted) == 0)
         diverged = zero & far & ~refutes(approach.earlier)
-        return (
-            ~unresolved | (self.probes >= _LINES * len(_POINTS)),
-            zero & sharp & ~diverged,
-            diverged,
-        )
+        passed = zero & sharp & ~diverged
+        found_again = abs(size - self.doubted) <= _SAME_SIZE * self.doubted
+        proven = ~far | found_again | ~(vectors.largest(coarse, at_start, self.error) > 0)
+        ended = ~unresolved | (self.probes >= _LINES * len(_POINTS))
+        return Verdict(ended, passed & proven, diverged, passed & ~proven & (self.doubted == 0))
 
     def weights(self, F: Tree) -> Tree:
         """Weights under which all equations have the same rounding error."""
@@ -159,9 +175,14 @@ def _length(problem: Problem, x: Tree, line: Array) -> Array:
     return problem.epsilon(x) ** power
 
 
+def further_out(problem: Problem, x: Tree) -> Tree:
+    """The point from which a doubtful root is to be found again."""
+    return problem.step(x, vectors.scale(_OUTWARD, x))
+
+
 def no_test(x: Tree) -> ZeroTest:
     """The memory before any test."""
     zeros = vectors.zeros(x)
     changes = jax.tree.map(lambda a: jnp.zeros((len(_POINTS), *a.shape), a.dtype), zeros)
     sizes = jax.tree.map(abs, zeros)
-    return ZeroTest(jnp.int32(-1), changes, sizes, sizes)
+    return ZeroTest(jnp.int32(-1), changes, sizes, sizes, vectors.scalar_zero(x))
