@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import qnopt
 from qnopt.linesearch import exact, fixed
 from qnopt.methods.gradient import BETAS
-from qnopt.methods.quasi_newton.broyden import Broyden, SecantPair
+from qnopt.methods.quasi_newton.broyden import Broyden
+from qnopt.methods.quasi_newton.secant import SecantPair
 from qnopt.methods.quasi_newton.self_scaling import OrenLuenberger, SelfScaled
 from qnopt.methods.quasi_newton.sr1 import SymmetricRankOne
 from tests.problems import exhaustive, quadratic, random_quadratic, rosenbrock, sampled

@@ -152,7 +152,7 @@ class ZeroTest(NamedTuple):
             return (first != 0) & (error >= vectors.epsilon(first) ** HALF_DIGITS * abs(first))
 
         unresolved = anywhere(lambda _, error: jnp.isnan(error))
-        zero = ~anywhere(lambda size, error: ~(size <= BLURRED * error))
+        zero = ~anywhere(lambda value, error: ~(value <= BLURRED * error))
         size = vectors.max_norm(x)
         far = size > _FAR * vectors.nonzero(vectors.max_norm(x0))
         sharp = refutes(self.refuted) | (vectors.max_norm(self.refuted) == 0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnopt.linalg import matmul, vectors
-from qnopt.methods.quasi_newton.broyden import damped, swapped_pair
+from qnopt.methods.quasi_newton.secant import damped, swapped_pair
 
 
 class Secants(NamedTuple):

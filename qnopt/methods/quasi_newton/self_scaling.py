@@ -9,7 +9,9 @@ from qnopt.checks import check_number
 from qnopt.core import Solver
 from qnopt.linalg import vectors
 from qnopt.methods.quasi_newton import broyden
-from qnopt.methods.quasi_newton.broyden import BroydenClass, DenseOptions, SecantPair
+from qnopt.methods.quasi_newton.broyden import BroydenClass
+from qnopt.methods.quasi_newton.dense import DenseOptions, dense_solver
+from qnopt.methods.quasi_newton.secant import SecantPair
 from qnopt.tracing import component
 
 # bh − 1 cancels where s is parallel to Hy. Below this many roundings it is taken for zero.
@@ -68,7 +70,7 @@ def self_scaling(
     """
     check_number("blend", blend, 0, 1)
     update = OrenLuenberger(broyden.checked_phi(phi), blend)
-    return broyden.dense_solver("self-scaling", update, options, phi)
+    return dense_solver("self-scaling", update, options, phi)
 
 
 def ssbfgs(**options: Unpack[DenseOptions]) -> Solver:
@@ -78,7 +80,7 @@ def ssbfgs(**options: Unpack[DenseOptions]) -> Solver:
 
     It is `broyden` with these values, and has its options.
     """
-    return broyden.dense_solver("ssbfgs", SelfScaled(choose_phi=False), options)
+    return dense_solver("ssbfgs", SelfScaled(choose_phi=False), options)
 
 
 def ssbroyden(**options: Unpack[DenseOptions]) -> Solver:
@@ -92,4 +94,4 @@ def ssbroyden(**options: Unpack[DenseOptions]) -> Solver:
     It is `broyden` with this φ and γ, and has its options. Where a = 0, as always for n = 1, the
     step is that of `ssbfgs`.
     """
-    return broyden.dense_solver("ssbroyden", SelfScaled(choose_phi=True), options)
+    return dense_solver("ssbroyden", SelfScaled(choose_phi=True), options)

@@ -8,7 +8,8 @@ from qnopt.checks import check_number
 from qnopt.core import Solver
 from qnopt.linalg import ROUNDINGS, RankTwo, vectors
 from qnopt.linalg.low_rank import PairChange
-from qnopt.methods.quasi_newton.broyden import DenseOptions, SecantPair, Update, dense_solver
+from qnopt.methods.quasi_newton.dense import DenseOptions, dense_solver
+from qnopt.methods.quasi_newton.secant import SecantPair, Update
 from qnopt.tracing import component
 
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from qnopt.core import Solver
 from qnopt.linalg import matmul
-from qnopt.methods.quasi_newton.broyden import DenseOptions, SecantPair, Update, dense_solver
+from qnopt.methods.quasi_newton.dense import DenseOptions, dense_solver
+from qnopt.methods.quasi_newton.secant import SecantPair, Update
 from qnopt.tracing import component
 
 

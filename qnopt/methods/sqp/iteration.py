@@ -15,7 +15,8 @@ from qnopt.core.termination import ConstraintSummary, Criteria, Decision, Iterat
 from qnopt.linalg import HALF_DIGITS, Tree, matmul, vectors
 from qnopt.linalg.factorizations import diagonal_matrix
 from qnopt.linesearch.interface import Line
-from qnopt.methods.quasi_newton.broyden import bfgs, broyden_update, damped, rescaled, swapped_pair
+from qnopt.methods.quasi_newton.broyden import bfgs, broyden_update
+from qnopt.methods.quasi_newton.secant import damped, rescaled, swapped_pair
 from qnopt.methods.searching import Search, begin_search, record_trial
 from qnopt.methods.sqp import elastic
 from qnopt.methods.sqp.elastic import Linearized, MultiplierCaps, first_caps

@@ -10,7 +10,7 @@ from qnopt.core import Needs, recovery_diagonal
 from qnopt.core.scaling import NEAR_ZERO
 from qnopt.linalg import Tree, matmul, vectors
 from qnopt.linalg.factorizations import diagonal, diagonal_matrix, pseudo_inverse
-from qnopt.methods.quasi_newton.broyden import DAMPING, Update, swapped_pair
+from qnopt.methods.quasi_newton.secant import DAMPING, Update, swapped_pair
 from qnopt.methods.trust_region.parts import Attempt, Candidate, Quadratic, QuadraticModel
 from qnopt.problems import Problem
 from qnopt.tracing import component
