@@ -30,7 +30,7 @@ from qnopt.tracing import component
 
 # Ten pairs are customary. More save evaluations, which is what counts when the objective is the
 # cost, and take time, which shows when it is not. The default buys most of the saving of 40 pairs
-# for under half of their time: it keeps the history below half of a dense matrix (n/4), and within
+# for half of their extra time: it keeps the history below half of a dense matrix (n/4), and within
 # a core's cache. `python -m benchmarks.defaults memory` measures this on 57 problems.
 FEWEST_PAIRS, _MOST_PAIRS, _CACHED_ENTRIES = 10, 40, 2**15
 
