@@ -63,7 +63,7 @@ def every_safe_primitive(x):
     ]
     terms += [f(i, i) for f in (lax.shift_left, lax.shift_right_logical)]
     terms += [jnp.copysign(x, -x), jnp.nextafter(x, 1), jnp.log2(x), lax.polygamma(x[0] * 10, x[1])]
-    terms += [jax.grad(jnp.tanh)(x[0])]
+    terms += [jax.grad(jnp.tanh)(x[0]), lax.optimization_barrier(x)]
     if "lt_to" not in ABSENT:
         terms += [jnp.searchsorted(x, x, side) for side in ("left", "right")]
     terms += [lax.map(jnp.sin, x), lax.while_loop(lambda a: a < 3, lambda a: a + 1, x[0])]

@@ -21,7 +21,15 @@ from jax import lax
 from jax.extend import core as ir
 
 from qnopt.linalg.vectors import LIBRARY_SIZE, on_one_device
-from qnopt.tracing.jaxprs import bind, equations, execute, is_single_loop, read, while_operands
+from qnopt.tracing.jaxprs import (
+    bind,
+    equations,
+    execute,
+    is_single_loop,
+    read,
+    variables_among,
+    while_operands,
+)
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -38,10 +46,10 @@ _ELEMENTWISE = """
     convert_element_type copy cos cosh custom_jvp_call custom_vjp_call digamma div dynamic_slice
     dynamic_update_slice empty2 eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
     integer_pow iota is_finite jit le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne
-    neg nextafter not one_minus_square or pad polygamma pow real reduce_precision rem reshape
-    reshard rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign
-    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
-    while xor
+    neg nextafter not one_minus_square optimization_barrier or pad polygamma pow real
+    reduce_precision rem reshape reshard rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _REDUCTIONS = """
     argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
@@ -86,7 +94,7 @@ def _is_library_product(equation: Any) -> bool:
     return max(rows, inner, columns) >= _LIBRARY_SIDE or _elements(equation) >= LIBRARY_SIZE
 
 
-def _is_safe(equation: Any, limit: float) -> bool:
+def is_safe(equation: Any, limit: float) -> bool:
     """Whether ``equation`` may be in a tagged call and has no array of over ``limit`` elements."""
     name, elements = equation.primitive.name, _elements(equation)
     if not _are_numbers([*equation.invars, *equation.outvars]):
@@ -96,12 +104,12 @@ def _is_safe(equation: Any, limit: float) -> bool:
     if name in REDUCTIONS:
         return elements < LIBRARY_SIZE
     inner = (e for jaxpr in ir.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return name in ELEMENTWISE and elements <= limit and all(_is_safe(e, limit) for e in inner)
+    return name in ELEMENTWISE and elements <= limit and all(is_safe(e, limit) for e in inner)
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:
     """Whether all of ``jaxpr`` may be in a tagged call."""
-    safe = all(_is_safe(equation, _PARALLEL_ELEMENTS) for equation in jaxpr.eqns)
+    safe = all(is_safe(equation, _PARALLEL_ELEMENTS) for equation in jaxpr.eqns)
     return safe and _are_numbers(jaxpr.invars)
 
 
@@ -144,17 +152,13 @@ def as_kernel(function: Flat, *arrays: Any) -> list[Any]:
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, ir.Literal)]
-
-
 def _stretches(jaxpr: Any) -> Iterator[tuple[bool, list[Any]]]:
     """The equations in groups that are in turn unsafe and safe, as few groups as possible."""
     made: dict[Any, int] = {}
     groups: dict[int, list[Any]] = {}
     for equation in jaxpr.eqns:
-        safe = _is_safe(equation, LIBRARY_SIZE)
-        turn = max((made.get(var, 0) for var in _variables(equation.invars)), default=0)
+        safe = is_safe(equation, LIBRARY_SIZE)
+        turn = max((made.get(var, 0) for var in variables_among(equation.invars)), default=0)
         turn += (turn % 2 == 0) != safe
         groups.setdefault(turn, []).append(equation)
         made.update(dict.fromkeys(equation.outvars, turn))
@@ -168,8 +172,10 @@ def in_stretches(jaxpr: Any, consts: Sequence[Any], *arrays: Any) -> list[Any]:
     def merge(group: list[Any]) -> None:
         members = set(map(id, group))
         others = (e.invars for e in jaxpr.eqns if id(e) not in members)
-        wanted = {var for atoms in (jaxpr.outvars, *others) for var in _variables(atoms)}
-        inputs = list(dict.fromkeys(v for e in group for v in _variables(e.invars) if v in known))
+        wanted = {var for atoms in (jaxpr.outvars, *others) for var in variables_among(atoms)}
+        inputs = list(
+            dict.fromkeys(v for e in group for v in variables_among(e.invars) if v in known)
+        )
         outputs = [var for equation in group for var in equation.outvars if var in wanted]
 
         def stretch(*values: Any) -> list[Any]:

@@ -14,6 +14,11 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def variables_among(atoms: Sequence[Any]) -> list[Any]:
+    """``atoms`` without the literals."""
+    return [atom for atom in atoms if not isinstance(atom, ir.Literal)]
+
+
 def needed(jaxpr: Any) -> list[Any]:
     """The equations of ``jaxpr`` on which its outputs depend."""
     wanted, found = set(map(id, jaxpr.outvars)), []

@@ -1,0 +1,86 @@
+"""Smaller programs on a CPU: a value that several fusions need is computed once.
+
+XLA makes a fusion for each value that it stores, and copies into it every cheap operation that
+leads there. A solver sets many values by one long test, which is then compiled once for each of
+them. A barrier after the test makes XLA store its result instead.
+"""
+
+import collections
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend import core as ir
+
+from qnopt.linalg.vectors import LIBRARY_SIZE
+from qnopt.tracing.cpu import is_safe
+from qnopt.tracing.jaxprs import called, equations, variables_among
+
+# JAX 0.10 removes barriers before it fuses.
+HEEDS_BARRIERS = jax.__version_info__ >= (0, 12)
+# One more fusion takes about as long to compile as this many operations. From 6 to 24 all do alike.
+_FUSION_COST = 16
+_CONTROL_FLOW = frozenset({"cond", "scan", "while"})
+_NEVER_FUSED = _CONTROL_FLOW | {"dot_general", "optimization_barrier"}
+
+
+def _operations(equation: Any) -> int:
+    """How many operations it adds to a fusion; zero if it is large, or is in no fusion."""
+    body = called(equation)
+    parts = list(equations(body.jaxpr)) if body else [equation]
+    fused = all(part.primitive.name not in _NEVER_FUSED for part in parts)
+    return max(len(parts), 1) if fused and is_safe(equation, LIBRARY_SIZE) else 0
+
+
+def _readers(jaxpr: Any, operations: list[int]) -> list[int]:
+    """For each equation, how many fusions need it if every later one is computed once."""
+    stored = {var: {var} for var in variables_among(jaxpr.outvars)}
+    fusions, counts = collections.defaultdict(set, stored), []
+    for equation, count in zip(jaxpr.eqns[::-1], operations[::-1], strict=True):
+        readers = set().union(*(fusions[var] for var in equation.outvars))
+        counts.append(len(readers))
+        for var in variables_among(equation.invars) if readers else ():
+            if not count:
+                fusions[var].add(var)
+            else:
+                fusions[var] |= readers if len(readers) == 1 else {equation.outvars[0]}
+    return counts[::-1]
+
+
+def _with_bodies_rewritten(equation: Any) -> Any:
+    def rewritten(parameter: Any) -> Any:
+        if isinstance(parameter, ir.ClosedJaxpr):
+            return ir.ClosedJaxpr(without_repetition(parameter.jaxpr), parameter.consts)
+        return tuple(map(rewritten, parameter)) if type(parameter) is tuple else parameter
+
+    if equation.primitive.name not in _CONTROL_FLOW and not called(equation):
+        return equation
+    return equation.replace(params={name: rewritten(p) for name, p in equation.params.items()})
+
+
+def _with_barrier(equation: Any) -> list[Any]:
+    results = [ir.Var(var.aval) for var in equation.outvars]
+    barrier = equation.replace(primitive=lax.optimization_barrier_p, invars=results, params={})
+    return [equation.replace(outvars=results), barrier]
+
+
+def without_repetition(jaxpr: Any) -> Any:
+    """``jaxpr`` with a barrier after each small value that XLA would compute many times over."""
+    operations, rewritten = list(map(_operations, jaxpr.eqns)), []
+    # For a value that is not stored, the operations in each equation that a reader must repeat.
+    repeated: dict[Any, dict[int, int]] = {}
+    for equation, count, readers in zip(
+        jaxpr.eqns, operations, _readers(jaxpr, operations), strict=True
+    ):
+        if not count:
+            rewritten.append(_with_bodies_rewritten(equation))
+            continue
+        work = {id(equation): count}
+        for var in variables_among(equation.invars):
+            work |= repeated.get(var, {})
+        if len(equation.outvars) == 1 and (readers - 1) * sum(work.values()) >= _FUSION_COST:
+            rewritten += _with_barrier(equation)
+        else:
+            rewritten.append(equation)
+            repeated |= dict.fromkeys(equation.outvars, work)
+    return jaxpr.replace(eqns=rewritten)
