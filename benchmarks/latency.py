@@ -9,7 +9,8 @@ first   The first solve in a process, once the libraries are imported and JAX ha
 edited  A function of the same shapes that computes something else. The median of five edits.
 again   The same function again. The least of 20 calls.
 
-Each figure is the median over the processes, and the libraries take turns.
+Each figure is the median over the processes, and the libraries take turns. A second table gives
+the first call of the same solves under jax.jit, and the instructions that XLA compiles for it.
 """
 
 import json
@@ -48,11 +49,11 @@ def _functions(edit: int) -> tuple[Callable[..., Any], ...]:
     return objective, lambda x: 5 - jnp.sum(x**2), residuals
 
 
-def _qnopt(case: str, edit: int) -> Callable[[], Any]:
+def _qnopt(case: str, edit: int) -> Callable[..., Any]:
     objective, constraint, residuals = _functions(edit)
     if case == "fit":
-        return lambda: qnopt.least_squares(residuals, _P0)
-    return lambda: qnopt.minimize(objective, _X0, **_feasible_set(case, {"fun": constraint}))
+        return lambda p0=_P0: qnopt.least_squares(residuals, p0)
+    return lambda x0=_X0: qnopt.minimize(objective, x0, **_feasible_set(case, {"fun": constraint}))
 
 
 def _scipy(case: str, edit: int) -> Callable[[], Any]:
@@ -83,6 +84,8 @@ def _feasible_set(case: str, constraint: dict[str, Any]) -> dict[str, Any]:
 def _in_this_process(library: str, case: str) -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+    if library == "jit":
+        return _under_jit(case)
     prepare = {"qnopt": _qnopt, "scipy": _scipy}[library]
     solves = [prepare(case, edit) for edit in range(_EDITS + 1)]
     first, result = timing.cold(solves[0])
@@ -91,6 +94,13 @@ def _in_this_process(library: str, case: str) -> dict[str, float]:
     edited = statistics.median(timing.timed(solve)[0] for solve in solves[1:])
     again = min(timing.timed(solves[0])[0] for _ in range(_REPEATS))
     return dict(zip(CALLS, (first, edited, again), strict=True))
+
+
+def _under_jit(case: str) -> dict[str, float]:
+    solve, start = jax.jit(_qnopt(case, 0)), _P0 if case == "fit" else _X0
+    first, _ = timing.cold(lambda: solve(start))
+    lines = str(solve.lower(start).compile().as_text()).splitlines()
+    return {"first": first, "size": sum(" = " in line for line in lines)}
 
 
 def _in_a_new_process(library: str, case: str) -> dict[str, float]:
@@ -126,6 +136,13 @@ def main() -> None:
     means = {call: statistics.geometric_mean(each[call] for each in ratios) for call in CALLS}
     rows.append({"case": "geometric mean"} | {k: tables.ratio(v, 1) for k, v in means.items()})
     tables.print_table("qnopt's time ÷ SciPy's", rows)
+
+    rows = []
+    for case in CASES:
+        runs = [_in_a_new_process("jit", case) for _ in range(options.processes)]
+        first = tables.duration(statistics.median(run["first"] for run in runs))
+        rows.append({"case": case, "first call": first, "instructions": runs[0]["size"]})
+    tables.print_table("Under jit", rows)
 
 
 if __name__ == "__main__":
