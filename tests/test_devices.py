@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qnopt
-from tests.problems import exhaustive
 from tests.programs import data_parallel
 
 ROOT = Path(__file__).parents[1]
@@ -33,11 +32,14 @@ def finish(*processes):
 
 
 OTHER_SOLVES = ["cg", "steepest-descent", "memoryless-bfgs", "newton-cg", "trust-ncg", "l-bfgs-b"]
-OTHER_SOLVES += ["explicit axes", "eager", "optax"]
+OTHER_SOLVES += ["eager", "optax"]
+EXPLICIT = ["explicit axes", "explicit batch", "set_mesh", "set_mesh, bounds", "set_mesh, history"]
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("names", [["lbfgs"], exhaustive(OTHER_SOLVES)], ids=["lbfgs", "others"])
+@pytest.mark.parametrize(
+    "names", [["lbfgs"], OTHER_SOLVES, EXPLICIT], ids=["lbfgs", "others", "explicit"]
+)
 def test_state_stays_sharded_and_nothing_large_is_sent(names):
     (found,) = finish(start("sharded", *names))
     assert list(found) == names
@@ -45,10 +47,9 @@ def test_state_stays_sharded_and_nothing_large_is_sent(names):
         assert solve["error"] < 1e-6, name
         assert solve["large"] >= 4, name
         assert solve["whole"] == 0, name
-    found.pop("eager", None)  # It has no one program to read.
-    for name, solve in found.items():
-        # At most a few products of the 20 history rows with each other. A shard is 1000 long.
-        assert 0 < solve["message"] <= 400, name
+        if solve["message"] is not None:  # An eager solve has no one program to read.
+            # At most a few products of the 20 history rows with each other. A shard is 1000 long.
+            assert 0 < solve["message"] <= 400, name
 
 
 @pytest.mark.exhaustive

@@ -95,6 +95,14 @@ def test_a_shard_map_that_checks_varying_axes():
         jax.eval_shape(solve, jnp.zeros(2))
 
 
+def test_a_dense_method_on_explicitly_sharded_variables():
+    mesh = jax.sharding.AbstractMesh((2,), ("i",), (jax.sharding.AxisType.Explicit,))
+    x0 = jax.ShapeDtypeStruct((4,), float, sharding=jax.NamedSharding(mesh, jax.P("i")))
+    solve = jax.jit(lambda x: qnopt.minimize(lambda x: jnp.sum(x**2), x, method="bfgs").x)
+    with pytest.raises(Exception, match="forms no matrix"):
+        solve.trace(x0)
+
+
 @pytest.mark.parametrize("side", [list, np.array])
 def test_two_sides_that_are_read_as_pairs(side):
     with pytest.warns(UserWarning, match=r"qnopt.Bounds\(lower, upper\)") as caught:

@@ -34,12 +34,12 @@ def locality(x: Tree) -> float:
     return vectors.epsilon(x) ** FEW_DIGITS
 
 
-def _pattern(shape: tuple[int, ...], seed: Array) -> Array:
+def _pattern(like: Array, seed: Array) -> Array:
     """Numbers with no pattern, of either sign and of ½ to 1½ in size, so that they rarely cancel.
 
     ``jax.random`` would keep the solve from being one kernel.
     """
-    bits = jnp.full(shape, seed, jnp.uint32)
+    bits, shape = jnp.full_like(like, seed, jnp.uint32), like.shape
     for axis in (*range(len(shape)), None, None):
         bits += 1 if axis is None else lax.broadcasted_iota(bits.dtype, shape, axis)
         bits *= _MIXERS[0]
@@ -53,7 +53,7 @@ def signs(x: Tree, probe: Array, box: Box | None) -> Tree:
     leaves, structure = jax.tree.flatten(x)
     seeds = (probe + MOST_PROBES * i for i in range(len(leaves)))
     pairs = zip(leaves, seeds, strict=True)
-    z = jax.tree.unflatten(structure, (_pattern(a.shape, k).astype(a.dtype) for a, k in pairs))
+    z = jax.tree.unflatten(structure, (_pattern(a, k).astype(a.dtype) for a, k in pairs))
     if box is None:
         return z
     return jax.tree.map(lambda z, blocked: jnp.where(blocked, z, -z), z, box.blocked(x, z))

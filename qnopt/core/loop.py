@@ -74,7 +74,8 @@ def empty_history(solver: StateMachine, state: State, rows: int) -> History:
 
     def column(leaf: Array) -> Array:
         filler = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
-        return jnp.concatenate([leaf[None], jnp.full((rows - 1, *leaf.shape), filler, leaf.dtype)])
+        unused = lax.broadcast(jnp.full_like(leaf, filler), [rows - 1])
+        return jnp.concatenate([leaf[None], unused])
 
     return jax.tree.map(column, _row(solver, state))
 

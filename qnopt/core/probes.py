@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qnopt.core import equilibration
 from qnopt.core.equilibration import MOST_PROBES
@@ -28,6 +28,7 @@ from qnopt.core.termination import DEFAULT_STEP
 from qnopt.linalg import Tree, vectors
 from qnopt.linalg.hull import Hull, empty_hull
 from qnopt.problems import Problem, scaled
+from qnopt.tracing import chosen
 
 SIZE, RETREAT, SAMPLE = range(3)
 # n + 2 gradients settle any kink. Fewer are kept where they would not fit a core's cache, or where
@@ -243,7 +244,7 @@ def _sampled(problem: Problem, state: State, g0: Tree, x: Tree, f: Array, g: Tre
     sample = vectors.add(r, vectors.subtract(sample, r), jnp.minimum(1, 1 / rise))
     joining = v.probes == MOST_PROBES + sample_counts(state)[0]
     sample = vectors.where(joining, _in_units(problem, v, state.x, g0), sample)
-    gradients = lax.cond(useful, lambda: v.gradients.including(sample), lambda: v.gradients)
+    gradients = chosen(useful, lambda: v.gradients, lambda: v.gradients.including(sample), on=x)
     # Where f is smooth, the mean of the two slopes gives its change. Past a kink the second does.
     s = vectors.subtract(x, state.x)
     along = problem.gradient_along(state.x, s, g)
@@ -286,4 +287,4 @@ def taken_in(
         lambda: _retreated(problem, state, f),
         lambda: _sampled(problem, state, g0, x, f, g),
     )
-    return lax.switch(kind, kinds)
+    return chosen(kind, *kinds, on=x)

@@ -4,6 +4,7 @@ Pair i lies in rows 2i and 2i + 1. Rows are written in place, and each function 
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,17 +32,19 @@ def write_pair(rows: Tree, slot: Array, pair: tuple[Tree, Tree], wanted: Array) 
     return jax.tree.map(functools.partial(write, 2 * slot + 1), rows, pair[1])
 
 
+def _summed(A: Array, B: Array, axes: Any) -> Array:
+    """`tensordot` over the variables. A mesh with explicit axes must be told where that goes."""
+    if not vectors.is_sharded_explicitly(B):
+        return tensordot(A, B, axes)
+    return tensordot(A, B, axes, out_sharding=jax.typeof(B).sharding.update(spec=PartitionSpec()))
+
+
 def row_products(rows: Tree, v: Tree) -> Array:
     """The inner product of every row with ``v``, as (m, 2)."""
     dtype = vectors.scalar_dtype(v)
 
     def leaf(rows: Array, v: Array) -> Array:
-        v = vectors.conjugate(v)
-        # On a mesh with explicit axes, JAX wants to be told where a contraction's result goes.
-        sharding = jax.typeof(v).sharding
-        whole = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
-        product = tensordot(rows, v, v.ndim, out_sharding=whole)
-        return vectors.cast(product.real, dtype)
+        return vectors.cast(_summed(rows, vectors.conjugate(v), v.ndim).real, dtype)
 
     products = jax.tree.leaves(jax.tree.map(leaf, rows, vectors.widen(v)))
     return functools.reduce(lax.add, products).reshape(-1, 2)
@@ -59,9 +62,9 @@ def _masked_products(rows: Array, mask: Array) -> Array:
     parts = jnp.where(mask[None] == is_first, rows, 0)
     if rows.size >= LIBRARY_SIZE:
         axes = [*range(1, rows.ndim)]
-        return tensordot(parts, rows, (axes, axes))
+        return _summed(parts, rows, (axes, axes))
     # A matrix product would keep the solve out of one kernel.
-    return lax.map(lambda v: tensordot(rows, v, v.ndim), parts)
+    return lax.map(lambda v: _summed(rows, v, v.ndim), parts)
 
 
 def _in_blocks(rows: Array, mask: Array) -> Array:

@@ -56,6 +56,11 @@ def on_one_device() -> bool:
     return jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
 
 
+def is_sharded_explicitly(tree: Tree) -> bool:
+    """Whether the type of a leaf says how it is split over devices."""
+    return any(any(jax.typeof(a).sharding.spec) for a in jax.tree.leaves(tree))
+
+
 def is_complex(leaf: Any) -> bool:
     """Whether ``leaf`` has a complex dtype."""
     return jnp.issubdtype(leaf.dtype, jnp.complexfloating)

@@ -1,6 +1,6 @@
 """All that leans on the insides of JAX: jaxprs, the cache of compiled solves, CPU kernels."""
 
-from qnopt.tracing.branches import changed_if
+from qnopt.tracing.branches import changed_if, chosen
 from qnopt.tracing.compilation import compiled, tuned
 from qnopt.tracing.components import (
     Skeleton,

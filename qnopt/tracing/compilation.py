@@ -90,13 +90,19 @@ def _apply(program: Callable[..., Any], *inputs: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _naming_check_vma(arrays: list[Any]) -> Iterator[None]:
-    """A solver's loops start from constants, which that check refuses to see varied by device."""
+def _naming_sharding_errors(arrays: list[Any]) -> Iterator[None]:
+    """Give the cure where JAX refuses the way in which a solver's own arrays lie on the devices."""
     try:
         yield
-    except TypeError as error:
+    except Exception as error:
+        if type(error).__name__ == "ShardingTypeError":  # JAX does not export the class.
+            error.add_note(
+                "On a mesh with explicit axes, sharded variables need a method that forms no "
+                "matrix, such as 'lbfgs'. Otherwise use a mesh with automatic axes."
+            )
+        # A solver's loops start from constants, which `check_vma` refuses to see varied by device.
         types = (getattr(jax.typeof(a), "manual_axis_type", None) for a in arrays)
-        if any(each is not None and each.varying for each in types):
+        if isinstance(error, TypeError) and any(each and each.varying for each in types):
             raise TypeError("Pass check_vma=False to a shard_map that holds a solve.") from error
         raise
 
@@ -134,7 +140,7 @@ def compiled(
         if small and not codes_in(skeleton.constants) and flat_calls.can_translate(arrays):
             return flat_calls.on_device(flat_calls.in_numpy(function, *args), like=arrays)
         jitted = functools.partial(_jitted(donate, small), target, tuned or small, skeleton)
-        with original_exceptions(), _naming_check_vma(arrays):
+        with original_exceptions(), _naming_sharding_errors(arrays):
             output = jitted(arrays[:cut], arrays[cut:])
             if is_on_host(skeleton.constants) and not is_traced(output):
                 jax.block_until_ready(output)  # or an exception would surface anywhere later

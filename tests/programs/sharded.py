@@ -16,7 +16,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec  # noqa: E402
 
 import qnopt  # noqa: E402
 
-N = 4000
+N, BOX = 4000, qnopt.Bounds(-1.0, 2.0)
 
 
 def loss(p, w):
@@ -42,7 +42,7 @@ def examine(program, x, state):
         "error": max(float(abs(np.asarray(leaf) - 1).max()) for leaf in jax.tree.leaves(x)),
         "large": len(large),
         "whole": sum(leaf.sharding.is_fully_replicated for leaf in large),
-        "message": int(max(sizes, default=0)),
+        "message": int(max(sizes, default=0)) if program else None,
     }
 
 
@@ -54,10 +54,23 @@ def solved(method, axis_type=AxisType.Auto, **settings):
     return examine(compiled.as_text(), result.x, result.state)
 
 
-def eager():
-    _, (x0, w) = placed(AxisType.Auto)
-    result = qnopt.minimize(loss, x0, (w,))
+def eager(axis_type=AxisType.Auto, **settings):
+    _, (x0, w) = placed(axis_type)
+    result = qnopt.minimize(loss, x0, (w,), **settings)
     return examine("", result.x, result.state)
+
+
+def batched():
+    _, (x0, w) = placed(AxisType.Explicit)
+    solve = jax.jit(jax.vmap(lambda x0, w, k: qnopt.minimize(loss, x0, (k * w,)), (None, None, 0)))
+    compiled = solve.lower(x0, w, np.array([1.0, 2])).compile()
+    result = compiled(x0, w, np.array([1.0, 2]))
+    return examine(compiled.as_text(), result.x, result.state)
+
+
+def in_mesh(solve):
+    with jax.set_mesh(placed(AxisType.Explicit)[0]):
+        return solve()
 
 
 def trained():
@@ -90,8 +103,14 @@ def spread():
 
 
 SPECIAL = {
-    "l-bfgs-b": lambda: solved("l-bfgs-b", bounds=qnopt.Bounds(-1.0, 2.0)),
+    "l-bfgs-b": lambda: solved("l-bfgs-b", bounds=BOX),
     "explicit axes": lambda: solved("lbfgs", AxisType.Explicit),
+    "set_mesh": lambda: in_mesh(lambda: solved("cg", AxisType.Explicit)),
+    "set_mesh, bounds": lambda: in_mesh(lambda: solved(None, AxisType.Explicit, bounds=BOX)),
+    "set_mesh, history": lambda: in_mesh(
+        lambda: eager(AxisType.Explicit, history=True, maxiter=99)
+    ),
+    "explicit batch": batched,
     "eager": eager,
     "optax": trained,
     "multistart": spread,
