@@ -48,9 +48,9 @@ def test_a_long_test_with_several_readers_is_stored(function):
     [
         (lambda a: sum(three_choices(a)), 0.7),
         (lambda a: [a * k for a in [a + 1] for k in (2, 3, 5)], 0.7),
-        (three_choices, np.linspace(0, 1, 5000)),
+        (three_choices, np.linspace(0, 1, 50)),
     ],
-    ids=["one fusion reads it", "it is cheap", "it is large"],
+    ids=["one fusion reads it", "it is cheap", "it is long"],
 )
 def test_other_values_are_left_to_xla(function, a):
     assert not rewritten(function, a)

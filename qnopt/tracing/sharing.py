@@ -12,7 +12,6 @@ import jax
 from jax import lax
 from jax.extend import core as ir
 
-from qnopt.linalg.vectors import LIBRARY_SIZE
 from qnopt.tracing.cpu import is_safe
 from qnopt.tracing.jaxprs import called, equations, variables_among
 
@@ -20,16 +19,18 @@ from qnopt.tracing.jaxprs import called, equations, variables_among
 HEEDS_BARRIERS = jax.__version_info__ >= (0, 12)
 # One more fusion takes about as long to compile as this many operations. From 6 to 24 all do alike.
 _FUSION_COST = 16
+# Longer arrays are left to XLA. To store those too gains no more, and slows small fits by 8 %.
+_SHORT = 16
 _CONTROL_FLOW = frozenset({"cond", "scan", "while"})
 _NEVER_FUSED = _CONTROL_FLOW | {"dot_general", "optimization_barrier"}
 
 
 def _operations(equation: Any) -> int:
-    """How many operations it adds to a fusion; zero if it is large, or is in no fusion."""
+    """How many operations it adds to a fusion; zero if its arrays are long, or it is in none."""
     body = called(equation)
     parts = list(equations(body.jaxpr)) if body else [equation]
     fused = all(part.primitive.name not in _NEVER_FUSED for part in parts)
-    return max(len(parts), 1) if fused and is_safe(equation, LIBRARY_SIZE) else 0
+    return max(len(parts), 1) if fused and is_safe(equation, _SHORT) else 0
 
 
 def _readers(jaxpr: Any, operations: list[int]) -> list[int]:
