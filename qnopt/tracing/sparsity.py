@@ -23,7 +23,7 @@ from qnopt.linalg.patterns import Pattern, digest
 from qnopt.tracing.components import Skeleton, is_traced, split
 from qnopt.tracing.composition import by_asdex, composed
 from qnopt.tracing.flat_calls import QUICK
-from qnopt.tracing.jaxprs import bind, called, evaluated, execute, needed, read
+from qnopt.tracing.jaxprs import bind, called, evaluated, execute, needed, read, variables_among
 
 # Detection takes a microsecond and a hundred bytes for each nonzero, so a pattern with more than
 # this many is given up. They are estimated beforehand from a few columns.
@@ -91,7 +91,7 @@ def _on_tangent(closed: Any, known: list[Any]) -> tuple[Callable[..., Array], li
         level |= dict.fromkeys(equation.outvars, found)
         groups[found].append(_simplified(equation, list(map(of, equation.invars))))
     atoms = [*jaxpr.outvars, *(a for e in groups[_Dependence.TANGENT] for a in e.invars)]
-    operands = list(dict.fromkeys(a for a in atoms if not isinstance(a, ir.Literal)))
+    operands = list(dict.fromkeys(variables_among(atoms)))
     fixed, free = ([a for a in operands if of(a) == each] for each in list(_Dependence)[:2])
 
     def from_indices(values: list[Any]) -> list[Any]:
