@@ -374,10 +374,8 @@ def test_a_constraint_with_dozens_of_kinks_at_the_solution_is_verified():
     def project(b):
         return qnopt.minimize(lambda x: jnp.sum((x - b) ** 2), jnp.zeros(40), constraints=ball)
 
-    verified = 0
     for b in np.random.default_rng(0).normal(size=(4, 40)):
         shrink = max((np.cumsum(np.sort(abs(b))[::-1]) - 3) / np.arange(1, 41))
         result = project(b)
-        verified += int(result.success)
+        assert result.success
         assert_allclose(result.x, b - np.clip(b, -shrink, shrink), atol=1e-6)
-    assert verified >= 3  # About one right answer in 150 is not, and rounding decides which.
